@@ -1,0 +1,3 @@
+from edgevo.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""The rig: reading, writing and estimating it."""

@@ -1,0 +1,123 @@
+"""The sensors of a vehicle and where they sit. The odometry uses every sensor that its rig has."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from edgevo.errors import InputError
+from edgevo.geometry.lens import Lens
+
+MAX_READOUT_S = 0.2
+
+
+def rigid_transform(matrix: ArrayLike, name: str) -> NDArray[np.float64]:
+    """A checked 4x4 copy. Rounding in a file is taken out; an exact rotation keeps its bits."""
+    transform = np.array(matrix, dtype=np.float64)
+    if transform.shape != (4, 4) or not np.isfinite(transform).all() or not np.allclose(transform[3], (0, 0, 0, 1)):
+        raise InputError(f"{name} must be a 4x4 matrix of finite numbers whose last row is 0 0 0 1")
+    rotation = transform[:3, :3]
+    skew = np.abs(rotation @ rotation.T - np.eye(3)).max()
+    if skew > 0.02 or np.linalg.det(rotation) < 0:
+        raise InputError(f"{name} does not hold a rotation; check the signs and the order of its entries")
+    if skew > 1e-12:
+        u, _, vt = np.linalg.svd(rotation)
+        transform[:3, :3] = u @ vt
+    return transform
+
+
+def _direction(vector: ArrayLike, name: str) -> NDArray[np.float64]:
+    axis = np.array(vector, dtype=np.float64)
+    length = np.linalg.norm(axis)
+    if axis.shape != (3,) or not 0 < length < np.inf:
+        raise InputError(f"{name} must be three finite numbers, not all zero")
+    return axis if abs(length - 1) < 1e-12 else axis / length
+
+
+def _require_positive(value: float | None, name: str) -> None:
+    if value is not None and not 0 < value < np.inf:
+        raise InputError(f"{name} is {value}; give a positive number")
+
+
+@dataclass(frozen=True, eq=False)
+class Camera:
+    lens: Lens
+    left_from_camera: NDArray[np.float64] = field(default_factory=lambda: np.eye(4))
+    readout_s: float = 0.0  # from the first row to the last; 0 for a global shutter
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "left_from_camera", rigid_transform(self.left_from_camera, "left_from_camera"))
+        if not abs(self.readout_s) <= MAX_READOUT_S:
+            raise InputError(f"readout_s is {self.readout_s}; give seconds, at most {MAX_READOUT_S}")
+
+
+@dataclass(frozen=True, eq=False)
+class Imu:
+    """Noises are continuous-time densities, as Kalibr states them."""
+
+    imu_from_left: NDArray[np.float64]
+    gyro_noise: float = 3e-4  # rad/s/√Hz
+    accel_noise: float = 4e-3  # m/s²/√Hz
+    gyro_walk: float = 5e-5  # rad/s²/√Hz
+    accel_walk: float = 3e-3  # m/s³/√Hz
+    time_offset_s: float = 0.0  # an instant's IMU stamp minus its camera stamp
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "imu_from_left", rigid_transform(self.imu_from_left, "imu_from_left"))
+        for name in ("gyro_noise", "accel_noise", "gyro_walk", "accel_walk"):
+            _require_positive(getattr(self, name), name)
+        if not abs(self.time_offset_s) <= 1:
+            raise InputError(f"time_offset_s is {self.time_offset_s}; give seconds, at most 1")
+
+
+@dataclass(frozen=True, eq=False)
+class Rangefinder:
+    """A beam from `origin` along `axis`, both in the left camera's frame."""
+
+    axis: NDArray[np.float64] = field(default_factory=lambda: np.array([0.0, 0.0, 1.0]))
+    origin: NDArray[np.float64] = field(default_factory=lambda: np.zeros(3))
+    noise_m: float = 0.03
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "axis", _direction(self.axis, "the rangefinder's axis"))
+        object.__setattr__(self, "origin", np.array(self.origin, dtype=np.float64))
+        if self.origin.shape != (3,) or not np.isfinite(self.origin).all():
+            raise InputError("the rangefinder's origin must be three finite numbers")
+        _require_positive(self.noise_m, "the rangefinder's noise_m")
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    cameras: tuple[Camera, ...]  # the left one, and for stereo the right one
+    imu: Imu | None = None
+    depth_scale: float | None = None  # depth image units in a metre; set for RGB-D
+    rangefinder: Rangefinder | None = None
+    camera_height_m: float | None = None  # of a rover's forward-looking camera above the ground
+    wheel_axis: NDArray[np.float64] | None = None  # the way a rover drives, in the left camera's frame
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cameras", tuple(self.cameras))
+        if len(self.cameras) not in (1, 2):
+            raise InputError(f"a rig has one camera or two, not {len(self.cameras)}")
+        if not np.allclose(self.cameras[0].left_from_camera, np.eye(4), atol=1e-9):
+            raise InputError("the first camera is the left one, so its left_from_camera must be the identity")
+        if self.is_stereo and not 0.005 <= np.linalg.norm(self.cameras[1].left_from_camera[:3, 3]) <= 5:
+            raise InputError("the stereo baseline must lie between 0.005 and 5; give the translation in metres")
+        _require_positive(self.depth_scale, "depth_scale")
+        _require_positive(self.camera_height_m, "the camera height")
+        if self.wheel_axis is not None:
+            object.__setattr__(self, "wheel_axis", _direction(self.wheel_axis, "wheel_axis"))
+
+    @property
+    def is_stereo(self) -> bool:
+        return len(self.cameras) == 2
+
+    @property
+    def mode(self) -> str:
+        return "stereo" if self.is_stereo else "mono" if self.depth_scale is None else "rgbd"
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether some sensor can give metres."""
+        sources = (self.imu, self.depth_scale, self.rangefinder, self.camera_height_m, self.wheel_axis)
+        return self.is_stereo or any(source is not None for source in sources)

@@ -1,0 +1,1 @@
+"""The `edgevo` command: one file a subcommand."""

@@ -1,0 +1,47 @@
+"""Picks the subcommand, and turns errors into one message and an exit status."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from edgevo import __version__
+from edgevo.errors import EdgevoError, InputError
+
+# Each is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
+COMMANDS = {
+    "run": "estimate poses from a recording or a camera",
+    "demo": "fly the simulator and report error and speed",
+    "init": "write a commented config file",
+    "calibrate": "calibrate a camera or a pair from chessboard views",
+    "autopilot": "check or apply the autopilot's parameters",
+    "doctor": "check the camera, the link and the board",
+    "service": "install the systemd service",
+    "report": "turn a field log into an HTML page",
+    "eval": "compare a trajectory with the truth",
+    "simulate": "write a simulated recording with its truth",
+    "bench": "time each stage beside OpenCV",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else list(argv)
+    parser = argparse.ArgumentParser(prog="edgevo", description="Visual odometry for drones and rovers.")
+    parser.add_argument("--version", action="version", version=f"edgevo {__version__}")
+    subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if argv[:1] == [name]:  # the others' imports would only slow the start
+            command = import_module(f"edgevo.cli.{name}")
+            command.add_arguments(subparser)
+    args = parser.parse_args(argv)
+    logging.basicConfig(format="edgevo: %(message)s", level=logging.WARNING)
+    logging.getLogger("edgevo").setLevel(logging.INFO)
+    try:
+        return int(command.run(args))
+    except (EdgevoError, OSError) as error:
+        print(f"edgevo: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130

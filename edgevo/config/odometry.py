@@ -1,0 +1,31 @@
+"""The [odometry] section."""
+
+from dataclasses import dataclass
+
+from edgevo.errors import InputError
+
+METHODS = ("window", "2d2d", "2d3d", "3d3d")
+DETECTORS = ("fast", "harris", "shi-tomasi", "blob")
+MIN_POINTS, MAX_POINTS = 40, 1000
+
+
+@dataclass(frozen=True)
+class OdometryConfig:
+    method: str = "window"
+    detector: str = "fast"
+    points: int = 160  # how many to keep in view
+    loops: bool = False
+    # Parts of the image to ignore, each (left, top, right, bottom) as shares of the width and height.
+    mask: tuple[tuple[float, float, float, float], ...] = ()
+
+    def __post_init__(self) -> None:
+        for key, choices in (("method", METHODS), ("detector", DETECTORS)):
+            if getattr(self, key) not in choices:
+                raise InputError(f"odometry.{key} is {getattr(self, key)!r}; choose from {', '.join(choices)}")
+        if not MIN_POINTS <= self.points <= MAX_POINTS:
+            raise InputError(f"odometry.points is {self.points}; give {MIN_POINTS} to {MAX_POINTS}")
+        for box in self.mask:
+            if len(box) != 4 or not (0 <= box[0] < box[2] <= 1 and 0 <= box[1] < box[3] <= 1):
+                raise InputError(
+                    f"odometry.mask holds {list(box)}; give [left, top, right, bottom] as shares of the image, 0 to 1"
+                )

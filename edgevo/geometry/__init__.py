@@ -1,0 +1,1 @@
+"""Lie groups, lenses, solvers and uncertainty."""

@@ -1,0 +1,1 @@
+"""Frames in, estimates out: no I/O, clock or threads."""

@@ -1,0 +1,1 @@
+"""The pose solve, the window adjustment and their factors."""

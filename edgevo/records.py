@@ -1,0 +1,69 @@
+"""What goes into the odometry and what comes out. Times are integer nanoseconds on one clock."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class ImuSamples:
+    """n samples in the IMU's own axes."""
+
+    times_ns: NDArray[np.int64]
+    gyro: NDArray[np.float64]  # (n, 3), rad/s
+    accel: NDArray[np.float64]  # (n, 3), m/s²; at rest it reads +9.81 along up
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """n samples of one number."""
+
+    times_ns: NDArray[np.int64]
+    values: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One exposure, with the samples that the other sensors gave since the frame before."""
+
+    time_ns: int  # the middle of the exposure of the middle row
+    images: tuple[NDArray[np.uint8], ...]  # grey, left camera first
+    depth: NDArray[np.uint16] | None = None  # along the left camera's z, in 1 / Rig.depth_scale metres; 0 is a hole
+    imu: ImuSamples | None = None
+    ranges: Readings | None = None  # metres along Rig.rangefinder
+    wheel_speeds: Readings | None = None  # m/s along Rig.wheel_axis
+
+
+class State(str, Enum):
+    STARTING = "starting"  # no pose yet
+    TRACKING = "tracking"
+    DEGRADED = "degraded"  # a pose, but a sensor has been set aside
+    COASTING = "coasting"  # a pose from the IMU alone
+    LOST = "lost"  # no pose
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Where the left camera (x right, y down, z forward) was at `time_ns`.
+
+    The world has z up if `level`; otherwise it is the camera's frame at the start.
+    The arrays are None when there is no pose to trust. Covariances are of the position, then of a small
+    rotation applied on the left, both in the world's axes.
+    """
+
+    time_ns: int
+    state: State
+    world_from_camera: NDArray[np.float64] | None = None  # 4x4
+    covariance: NDArray[np.float64] | None = None  # 6x6, with all drift since the last reset
+    local_covariance: NDArray[np.float64] | None = None  # 6x6, against the last seconds only, so bounded
+    velocity: NDArray[np.float64] | None = None  # of the camera, in the world's axes
+    velocity_covariance: NDArray[np.float64] | None = None  # 3x3
+    angular_velocity: NDArray[np.float64] | None = None  # rad/s, in the camera's axes
+    map_from_camera: NDArray[np.float64] | None = None  # 4x4, corrected by closed loops; may step at any time
+    metric: bool = False  # lengths are metres
+    level: bool = False
+    resets: int = 0  # raised whenever the pose does not continue the one before
+    quality: int = 0  # 0 to 100
+    reason: str = ""  # why the state is not TRACKING, in words that a person can act on

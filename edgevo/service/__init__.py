@@ -1,0 +1,1 @@
+"""The run loop, the watchdog and health checks."""

@@ -1,0 +1,1 @@
+"""A simulator with exact truth."""

@@ -1,0 +1,1 @@
+"""Pyramids, corners, patch tracking and matching."""
