@@ -178,7 +178,7 @@ _arithmetic(operator.xor, "", "xor")
 
 load4, load8, load16, load32 = _loader(4), _loader(8), _loader(16), _loader(32)
 splat8, splat_doubles4 = _splatter(types.float32, 8), _splatter(types.float64, 4)
-splat_bytes16 = _splatter(types.uint8, 16)
+splat_bytes16, splat_bytes32 = _splatter(types.uint8, 16), _splatter(types.uint8, 32)
 to_float, to_shorts, to_bytes = _converter(types.float32), _converter(types.uint16), _converter(types.uint8)
 even_lanes, odd_lanes = _picker(0), _picker(1)
 store: Any = intrinsic(_store)
