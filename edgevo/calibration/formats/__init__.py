@@ -1,0 +1,1 @@
+"""Readers for the calibration files of other tools."""

@@ -1,0 +1,32 @@
+"""The [camera] section."""
+
+from dataclasses import dataclass
+
+from edgevo.errors import InputError
+
+_RANGES = {"fps": (1, 240), "max_exposure_ms": (0.05, 100), "focus_dioptres": (0, 32), "imu_rate_hz": (50, 2000)}
+
+
+@dataclass(frozen=True)
+class CameraConfig:
+    """How a live camera is set up. Which camera it is, the source says."""
+
+    width: int = 0  # of one eye; with the height, 0 takes the calibration's
+    height: int = 0
+    fps: float = 30.0  # also the rate of an image folder that has no times
+    side_by_side: bool = False  # each frame holds the left and the right image
+    swap_eyes: bool = False
+    upside_down: bool = False  # turns the images by half a turn
+    max_exposure_ms: float = 5.0  # longer exposures blur
+    focus_dioptres: float = 0.0  # for a lens with a motor; 0 is infinity
+    imu: str = ""  # a Linux IIO device on this board: its name, such as "mpu6050", or "iio:device0"
+    imu_rate_hz: float = 200.0
+
+    def __post_init__(self) -> None:
+        if (self.width, self.height) != (0, 0) and not all(64 <= side <= 8192 for side in (self.width, self.height)):
+            raise InputError(
+                f"camera.width and camera.height are {self.width} and {self.height}; give 64 to 8192, or neither"
+            )
+        for key, (low, high) in _RANGES.items():
+            if not low <= getattr(self, key) <= high:
+                raise InputError(f"camera.{key} is {getattr(self, key)}; give {low} to {high}")

@@ -1,0 +1,120 @@
+"""The text tables of recordings: a time, then file names or numbers."""
+
+import csv
+import logging
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgevo.calibration.text import read_text
+from edgevo.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MAX_TABLE_BYTES = 256 << 20
+SECONDS, NANOSECONDS = 10**9, 1
+_STARTS_WITH_NUMBER = re.compile(r"""["']?\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?["']?($|[\s,;|])""")
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    header: list[str]  # the line above the first row, if any
+    rows: list[list[str]]
+    lines: list[int]
+    decimal_comma: bool
+
+    def times_ns(self, unit_ns: int, column: int = 0) -> NDArray[np.int64]:
+        times = np.empty(len(self.rows), np.int64)
+        for i, row in enumerate(self.rows):
+            try:
+                times[i] = to_nanoseconds(self._number(row[column]), unit_ns)
+            except (ValueError, ArithmeticError):
+                unit = "seconds" if unit_ns == SECONDS else "nanoseconds"
+                raise self.error(i, f"{row[column][:40]!r} is not a time in {unit}; correct it") from None
+        if len(back := np.flatnonzero(np.diff(times) <= 0)):
+            cure = "sort the rows, and if a spreadsheet has rounded the times, use the original file"
+            raise self.error(int(back[0]) + 1, f"the time is not later than the one before; {cure}")
+        return times
+
+    def values(self, columns: list[int]) -> NDArray[np.float64]:
+        values = np.empty((len(self.rows), len(columns)))
+        for i, row in enumerate(self.rows):
+            try:
+                values[i] = [float(self._number(row[column])) for column in columns]
+            except ValueError:
+                raise self.error(i, f"{' '.join(row[1:])[:100]!r} are not all numbers; correct the row") from None
+        return values
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}: {problem}")
+
+    def _number(self, field: str) -> str:
+        return field.replace(",", ".") if self.decimal_comma else field
+
+
+def to_nanoseconds(number: str, unit_ns: int) -> int:
+    """Exact, where a float would round."""
+    value = Decimal(number) * unit_ns
+    if not abs(value) < 2**62:
+        raise ValueError(number)
+    return round(value)
+
+
+def read_table(path: Path, columns: int) -> Table:
+    """Rows of at least `columns` fields. Comments, blank rows, and titles above the first row are passed over."""
+    text = read_text(path, MAX_TABLE_BYTES)
+    header, numbers = "", []
+    lines: list[str] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if not (line := line.strip()).strip(',;|" \t'):
+            continue
+        if not line.startswith("#") and (lines or _STARTS_WITH_NUMBER.match(line)):
+            lines.append(line)
+            numbers.append(number)
+        elif not lines:
+            header = line.lstrip("# ")
+    if not lines:
+        raise InputError(f"{path} has no row that starts with a time; check that it is the right file")
+    separator = next((s for s in ";|\t," if len(_split(lines[0], s)) >= max(columns, 2)), " ")
+    if separator == "," and (columns == 1 or re.match(r"\d+,\d+ ", lines[0])):
+        separator = " "
+    table = Table(path, _split(header, separator), [_split(x, separator) for x in lines], numbers, separator != ",")
+    if len(lines) > 1 and len(table.rows[-1]) < columns and not text.endswith("\n"):
+        log.warning("%s ends in the middle of a row, which is left out", path)
+        del table.rows[-1], table.lines[-1]
+    for i, row in enumerate(table.rows):
+        if len(row) < columns:
+            raise table.error(i, f"found {len(row)} fields where {columns} are needed; correct the row")
+    return table
+
+
+def read_dates(path: Path) -> NDArray[np.int64] | None:
+    """The times of a file of lines like 2011-09-26 13:02:25.967790592, or None if it holds something else."""
+    lines = [line.strip() for line in read_text(path, MAX_TABLE_BYTES).split("\n") if line.strip()]
+    if not lines or not re.match(r"\d{4}-\d\d-\d\d[ T]", lines[0]):
+        return None
+    try:
+        times = np.array(lines, "datetime64[ns]").astype(np.int64)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}; correct that line") from None
+    if (np.diff(times) <= 0).any():
+        raise InputError(f"{path} has a time that is not later than the one before; sort the lines")
+    return times
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if '"' in line:
+        try:
+            fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            fields = [line]
+    else:
+        fields = line.split(None if separator == " " else separator)
+    while fields and not fields[-1].strip():
+        fields.pop()
+    return [field.strip() for field in fields]
