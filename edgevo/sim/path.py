@@ -1,0 +1,96 @@
+"""A camera's motion, with exact derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import comb
+
+import numpy as np
+from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike, NDArray
+
+from edgevo.errors import InputError
+
+Array = NDArray[np.float64]
+Course = Callable[[Array], Array]
+
+KNOT_S = 0.01
+MARGIN_S = 2.0  # before the start and after the end, for shutters, filters and clock offsets
+MAX_SECONDS = 7200.0
+# Row j holds the weight of knot j in a uniform quintic B-spline, by power of the fraction between knots.
+_BASIS = np.array(
+    [sum((-1) ** m * comb(6, m) * polynomial.polypow([5 - j - m, 1], 5) for m in range(6 - j)) / 120 for j in range(6)]
+)
+_WEIGHTS = [polynomial.polyder(_BASIS, order, axis=1).T / KNOT_S**order for order in range(3)]
+_LEVEL_FROM_CAMERA = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """The left camera at n instants. The world has z up."""
+
+    world_from_camera: Array  # (n, 4, 4)
+    velocity: Array  # (n, 3), in the world's axes
+    acceleration: Array
+    angular_velocity: Array  # (n, 3), in the camera's axes
+    angular_acceleration: Array
+
+
+def turn_about(axis: int, angles: ArrayLike) -> Array:
+    angles = np.asarray(angles, float)
+    matrix = np.zeros((*angles.shape, 3, 3))
+    i, j = (axis + 1) % 3, (axis + 2) % 3
+    matrix[..., axis, axis] = 1
+    matrix[..., i, i] = matrix[..., j, j] = np.cos(angles)
+    matrix[..., j, i], matrix[..., i, j] = np.sin(angles), -np.sin(angles)
+    return matrix
+
+
+class Path:
+    """`course` maps times (n,) in seconds to rows of x, y, z, yaw, pitch, roll (metres, radians, never wrapped).
+
+    The vehicle has x forward, y left and z up, and the camera looks along x, then `tilt` radians down. The course is
+    sampled every 10 ms as the control points of a quintic spline, and that spline is the truth.
+    """
+
+    def __init__(self, course: Course, seconds: float, tilt: float = 0.0) -> None:
+        require_duration(seconds)
+        self.seconds = seconds
+        self.body_from_camera = turn_about(1, tilt) @ _LEVEL_FROM_CAMERA
+        times = np.arange(round((seconds + 2 * MARGIN_S) / KNOT_S) + 1) * KNOT_S - MARGIN_S
+        self._knots = np.asarray(course(times), float)
+        if self._knots.shape != (len(times), 6) or not np.isfinite(self._knots).all():
+            raise InputError("a course must give a finite row of x, y, z, yaw, pitch, roll for each time")
+
+    def _evaluate(self, times_s: ArrayLike, order: int) -> Array:
+        position = (np.atleast_1d(times_s) + MARGIN_S) / KNOT_S
+        knot = np.floor(position).astype(np.int64)
+        if not ((knot >= 2) & (knot < len(self._knots) - 3)).all():
+            raise InputError(f"this path lasts {self.seconds} s; ask for times within it")
+        weights = np.vander(position - knot, 6 - order, increasing=True) @ _WEIGHTS[order]
+        base = self._knots[knot]  # taken out first, so that standing still is exact
+        change = np.einsum("nk,nkd->nd", weights, self._knots[knot[:, None] + np.arange(-2, 4)] - base[:, None])
+        return change if order else base + change
+
+    def poses(self, times_s: ArrayLike) -> Array:
+        """world_from_camera, (n, 4, 4)."""
+        state = self._evaluate(times_s, 0)
+        poses = np.zeros((len(state), 4, 4))
+        attitude = turn_about(2, state[:, 3]) @ turn_about(1, state[:, 4]) @ turn_about(0, state[:, 5])
+        poses[:, :3, :3], poses[:, :3, 3], poses[:, 3, 3] = attitude @ self.body_from_camera, state[:, :3], 1
+        return poses
+
+    def motion(self, times_s: ArrayLike) -> Motion:
+        state, rate, change = (self._evaluate(times_s, order) for order in range(3))
+        spin, spin_rate = np.zeros((2, len(state), 3))
+        for column, axis in ((3, 2), (4, 1), (5, 0)):  # carried through each joint, yaw to roll
+            turn, own = turn_about(axis, state[:, column]), np.eye(3)[axis]
+            spin, spin_rate = (np.einsum("nji,nj->ni", turn, vector) for vector in (spin, spin_rate))
+            spin_rate += np.cross(spin, own) * rate[:, [column]] + own * change[:, [column]]
+            spin += own * rate[:, [column]]
+        mount = self.body_from_camera
+        return Motion(self.poses(times_s), rate[:, :3], change[:, :3], spin @ mount, spin_rate @ mount)
+
+
+def require_duration(seconds: float) -> None:
+    if not 0 < seconds <= MAX_SECONDS:
+        raise InputError(f"the run would last {seconds:g} s; give more than 0 and at most {MAX_SECONDS:g}")

@@ -1,0 +1,122 @@
+"""A whole simulated run in one call."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from edgevo.calibration.rig import Rangefinder, Rig
+from edgevo.errors import InputError
+from edgevo.geometry.lens import Lens
+from edgevo.sim import places, rigs, street
+from edgevo.sim.camera import CameraModel
+from edgevo.sim.gauges import RangeModel, WheelModel
+from edgevo.sim.imu import ImuModel
+from edgevo.sim.motions import follow
+from edgevo.sim.path import MARGIN_S, Course, Path, require_duration
+from edgevo.sim.scene import Scene, Texture
+from edgevo.sim.simulation import Sensors, Simulation
+
+SCENES = {
+    "room": "a furnished hall, flown at about 1 m/s",
+    "street": "a street with turns, driven at 10 m/s",
+    "circuit": "a closed street, driven for a lap and a fifth",
+    "ground": "flat ground, seen from 5 m straight above at about 2 m/s",
+    "steps": "the same with platforms up to 1.2 m high",
+}
+TEXTURES = {
+    "rich": Texture(),
+    "thin": Texture(contrast=30, density=0.03),
+    "plain": Texture(contrast=0),
+    "repeating": Texture(grain_m=1.0, period_m=2.0),
+}
+SECONDS, CIRCUIT_M, LAPS, ALTITUDE_M = 10.0, 500.0, 1.2, 5.0
+CAR_M_S, YIELDING_M_S = 10.0, 2.0
+
+
+def simulate(
+    scene: str = "room",
+    mode: str = "stereo",
+    *,
+    motion: str | Course = "cruise",
+    seconds: float | None = None,
+    seed: int = 0,
+    wait_s: float = 2.0,
+    texture: str | Texture = "rich",
+    length_m: float | None = None,
+    speed_m_s: float | None = None,
+    altitude_m: float = ALTITUDE_M,
+    vehicle: bool = False,
+    imu: bool | ImuModel = False,
+    rangefinder: bool | RangeModel = False,
+    wheels: bool | WheelModel = False,
+    camera_height: bool = False,
+    camera: CameraModel | None = None,
+    lens: Lens | None = None,
+    readout_s: float = 0.0,
+    rate_hz: float | None = None,
+    rig: Rig | None = None,
+) -> Simulation:
+    """See docs/simulator.md. A given `rig` stands in for the one that `mode`, `lens` and the sensors' switches make."""
+    if scene not in SCENES:
+        raise InputError(f"the scene is {scene!r}; choose from {', '.join(SCENES)}")
+    if isinstance(texture, str):
+        if texture not in TEXTURES:
+            raise InputError(f"the texture is {texture!r}; choose from {', '.join(TEXTURES)}")
+        texture = TEXTURES[texture]
+    driving, downward = scene in ("street", "circuit"), scene in ("ground", "steps")
+    if not driving and (vehicle or camera_height or length_m is not None or speed_m_s is not None):
+        raise InputError("a length, a speed, a crossing vehicle and a camera height belong to the street or circuit")
+    speed_m_s = (YIELDING_M_S if vehicle else CAR_M_S) if speed_m_s is None else speed_m_s
+    _require_range("the seed", seed, 0, 2**63)
+    _require_range("the speed in m/s", speed_m_s, 0.01, 40)
+    _require_range("the altitude in metres", altitude_m, 2 if scene == "steps" else 0.3, 300)
+    if scene == "circuit" and length_m is None:
+        length_m = CIRCUIT_M
+    if length_m is not None:
+        _require_range("the length in metres", length_m, 100 if scene == "circuit" else 1, 20_000)
+    if seconds is None:
+        seconds = SECONDS if length_m is None else length_m * (LAPS if scene == "circuit" else 1) / speed_m_s
+    require_duration(seconds)
+
+    layout, touring, style = (np.random.default_rng((seed, 0, stream)) for stream in range(3))
+    if driving:
+        if scene == "circuit":
+            route = street.circuit(length_m or CIRCUIT_M, layout)
+        else:
+            moving_s = seconds - wait_s if motion == "pause" else seconds
+            needed_m = max(length_m or 0, speed_m_s * (moving_s + MARGIN_S))
+            _require_range("the length in metres", needed_m, 0, 21_000)
+            route = street.open_route(needed_m, layout)
+        world, tour = street.street(route, texture, layout), street.drive(route, speed_m_s, touring)
+    elif downward:
+        texture = replace(texture, grain_m=texture.grain_m * max(1, altitude_m / 20))
+        world, tour = places.ground(texture, scene == "steps", layout), places.ground_tour(touring, altitude_m)
+    else:
+        world, tour = places.room(texture, layout), places.room_tour(touring)
+    course = follow(tour, motion, seconds, wait_s, style) if isinstance(motion, str) else motion
+    path = Path(course, seconds, np.pi / 2 if downward else 0.0)
+    if vehicle:
+        bus = street.crossing_bus(path.poses(seconds / 2)[0], seconds / 2, TEXTURES["rich"], layout)
+        world = Scene.of([world.faces, bus])
+
+    usual_lens = rigs.CAR_LENS if driving else rigs.DRONE_LENS
+    rig = rig or Rig(
+        rigs.cameras(mode, lens or usual_lens, rigs.CAR_BASELINE_M if driving else rigs.DRONE_BASELINE_M, readout_s),
+        imu=rigs.body_imu(path.body_from_camera) if imu else None,
+        depth_scale=rigs.DEPTH_SCALE if mode == "rgbd" else None,
+        rangefinder=Rangefinder(origin=np.array([0.03, 0.02, 0.0])) if rangefinder else None,
+        camera_height_m=street.CAMERA_HEIGHT_M if camera_height else None,
+        wheel_axis=path.body_from_camera[0] if wheels else None,
+    )
+    sensors = Sensors(
+        camera or CameraModel(),
+        imu if isinstance(imu, ImuModel) else ImuModel(),
+        rangefinder if isinstance(rangefinder, RangeModel) else RangeModel(),
+        wheels if isinstance(wheels, WheelModel) else WheelModel(),
+    )
+    return Simulation(world, path, rig, (10.0 if driving else 20.0) if rate_hz is None else rate_hz, sensors, seed)
+
+
+def _require_range(name: str, value: float, least: float, most: float) -> None:
+    if not least <= value <= most:
+        raise InputError(f"{name} is {value:g}; give {least:g} to {most:g}")

@@ -1,0 +1,108 @@
+"""A rig on a path through a scene, as a source of frames. The truth lies beside the frames, never in them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgevo.calibration.rig import Rig
+from edgevo.errors import InputError
+from edgevo.records import Frame, ImuSamples, Readings
+from edgevo.sim.camera import CameraModel, SimulatedCamera
+from edgevo.sim.gauges import RangeModel, WheelModel, sample_ranges, sample_wheels
+from edgevo.sim.imu import ImuModel, sample_imu, true_mounting
+from edgevo.sim.path import Motion, Path
+from edgevo.sim.scene import Scene
+
+START_NS = 1_700_000_000 * 10**9  # as large as a real clock's, so that a stamp squeezed into a float shows
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """How each sensor errs. Those that the rig lacks are ignored."""
+
+    camera: CameraModel = field(default_factory=CameraModel)
+    imu: ImuModel = field(default_factory=ImuModel)
+    range: RangeModel = field(default_factory=RangeModel)
+    wheel: WheelModel = field(default_factory=WheelModel)
+
+
+@dataclass(frozen=True, eq=False)
+class Truth(Motion):
+    """One row for each frame."""
+
+    times_ns: NDArray[np.int64]
+    rig: Rig  # with the IMU's true mounting and time offset
+
+    @property
+    def length_m(self) -> float:
+        return float(np.linalg.norm(np.diff(self.world_from_camera[:, :3, 3], axis=0), axis=1).sum())
+
+
+class Simulation:
+    """Frames are rendered on demand. The same arguments give the same bits, in any order and any number of times."""
+
+    live = False
+
+    def __init__(
+        self, scene: Scene, path: Path, rig: Rig, rate_hz: float = 20.0, sensors: Sensors | None = None, seed: int = 0
+    ) -> None:
+        if not 1 <= rate_hz <= 240:
+            raise InputError(f"the frame rate is {rate_hz:g} Hz; give 1 to 240")
+        sensors = sensors or Sensors()
+        self.scene, self.path, self.rig, self._seed = scene, path, rig, seed
+        self.frame_count = max(round(path.seconds * rate_hz), 1)
+        self._bounds_ns = np.rint(np.arange(-1, self.frame_count) * 1e9 / rate_hz).astype(np.int64)
+        self._times_s = self._bounds_ns[1:] / 1e9
+        light, inertial, ranging, wheels = (np.random.default_rng((seed, 1, stream)) for stream in range(4))
+        phase = light.uniform(0, 2 * np.pi)
+        self._cameras = [
+            SimulatedCamera(scene, path, camera, sensors.camera, phase + 0.5 * side)
+            for side, camera in enumerate(rig.cameras)
+        ]
+        self._imu = self._ranges = self._wheels = None
+        true_imu = rig.imu and true_mounting(rig.imu, sensors.imu, inertial)
+        if true_imu:
+            self._imu = sample_imu(path, true_imu, sensors.imu, inertial)
+        if rig.rangefinder:
+            self._ranges = sample_ranges(scene, path, rig.rangefinder, sensors.range, ranging)
+        if rig.wheel_axis is not None:
+            self._wheels = sample_wheels(path, rig.wheel_axis, sensors.wheel, wheels)
+        self.truth = Truth(
+            **vars(path.motion(self._times_s)), times_ns=START_NS + self._bounds_ns[1:], rig=replace(rig, imu=true_imu)
+        )
+
+    def __iter__(self) -> Iterator[Frame]:
+        return map(self.frame, range(self.frame_count))
+
+    def close(self) -> None:
+        """A simulation holds nothing open."""
+
+    def frame(self, index: int) -> Frame:
+        index = range(self.frame_count)[index]
+        rng = np.random.default_rng((self._seed, 2, index))
+        pose = self.truth.world_from_camera[index]
+        return Frame(
+            int(self.truth.times_ns[index]),
+            tuple(camera.image(self._times_s[index], pose, rng) for camera in self._cameras),
+            self._cameras[0].depth(self.rig.depth_scale, rng) if self.rig.depth_scale else None,
+            self._imu_for(index),
+            self._readings_for(index, self._ranges),
+            self._readings_for(index, self._wheels),
+        )
+
+    def _since_last(self, index: int, arrivals_ns: NDArray[np.int64]) -> slice:
+        return slice(*np.searchsorted(arrivals_ns, self._bounds_ns[index : index + 2], "right"))
+
+    def _imu_for(self, index: int) -> ImuSamples | None:
+        if self._imu is None:
+            return None
+        samples, part = self._imu[0], self._since_last(index, self._imu[1])
+        return ImuSamples(START_NS + samples.times_ns[part], samples.gyro[part].copy(), samples.accel[part].copy())
+
+    def _readings_for(self, index: int, readings: Readings | None) -> Readings | None:
+        if readings is None:
+            return None
+        part = self._since_last(index, readings.times_ns)
+        return Readings(START_NS + readings.times_ns[part], readings.values[part].copy())
