@@ -1,0 +1,44 @@
+"""Checks the files that a run will write, before it starts."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from edgevo.config.run import RunConfig
+from edgevo.errors import InputError
+from edgevo.sinks.files import require_writable
+from edgevo.sinks.point_map import OWN_START
+from edgevo.sinks.trajectory import OWN_ROW
+
+
+@dataclass(frozen=True)
+class Destinations:
+    trajectory: Path | None = None
+    map: Path | None = None
+
+    def check(self, run: RunConfig, config_file: Path | None) -> None:
+        """An output replaces an older file of its name, but never one of the run's inputs."""
+        inputs = [Path(os.path.realpath(name)) for name in (run.source, run.calib, config_file) if name]
+        outputs = {flag: path for flag, path in (("--trajectory", self.trajectory), ("--map", self.map)) if path}
+        for flag, path in outputs.items():
+            require_writable(path, flag)
+            places = (path.resolve(), *path.resolve().parents, *path.parent.resolve().joinpath(path.name).parents)
+            if path.is_file() and any(place in inputs for place in places) and not _is_earlier_output(path):
+                raise InputError(f"{flag} {path} would overwrite a file of this run's input; choose another name")
+        if len({path.resolve() for path in outputs.values()}) < len(outputs):
+            raise InputError("--trajectory and --map name the same file; give each its own")
+        if run.log:
+            from edgevo.sinks.log_folder import require_log_folder
+            from edgevo.sources.log_reader import is_log
+
+            require_log_folder(Path(run.log))
+            if Path(run.log).resolve() in (inputs[0], inputs[0].parent) and is_log(inputs[0]):
+                raise InputError(f"logging into {run.log} could rotate away the log being replayed; name another folder")
+
+
+def _is_earlier_output(path: Path) -> bool:
+    if path.stem.lower() in ("groundtruth", "poses"):  # the truth can look just like a trajectory of ours
+        return False
+    with path.open("rb") as file:
+        start = file.read(200)
+    return not start or start.startswith(OWN_START) or OWN_ROW.match(start) is not None

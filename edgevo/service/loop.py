@@ -1,0 +1,72 @@
+"""The frame loop: publish first, refine after."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Protocol
+
+from edgevo.records import Estimate, Frame
+from edgevo.service.notify import Notifier
+from edgevo.service.signals import StopSignals
+from edgevo.service.tally import Tally
+
+if TYPE_CHECKING:
+    from edgevo.odometry.odometry import Odometry
+    from edgevo.sinks.field_log import FieldLog
+    from edgevo.sinks.preview import Preview
+
+MAX_PAUSE_S = 1.0  # a longer gap in a recording is not sat out
+
+
+class Feed(Protocol):
+    def publish(self, estimate: Estimate) -> None: ...
+
+
+@dataclass
+class Outputs:
+    feeds: list[Feed] = field(default_factory=list)  # the most urgent first
+    attach: Callable[[Frame], Frame] | None = None  # adds the autopilot's samples
+    log: "FieldLog | None" = None
+    preview: "Preview | None" = None
+
+
+def paced(frames: Iterable[Frame]) -> Iterator[Frame]:
+    """Hands the frames over at the pace of their times."""
+    due_s, previous_ns = 0.0, None
+    for frame in frames:
+        if previous_ns is not None:
+            due_s += min(max((frame.time_ns - previous_ns) / 1e9, 0.0), MAX_PAUSE_S)
+        now_s = time.monotonic()
+        if previous_ns is None or now_s - due_s > MAX_PAUSE_S:
+            due_s = now_s
+        time.sleep(max(due_s - now_s, 0.0))
+        previous_ns = frame.time_ns
+        yield frame
+
+
+def track_all(
+    frames: Iterable[Frame], odometry: "Odometry", outputs: Outputs, tally: Tally, notifier: Notifier, stop: StopSignals
+) -> None:
+    for frame in frames:
+        stop.waiting = False
+        if outputs.attach:
+            frame = outputs.attach(frame)
+        if outputs.log:
+            outputs.log.add_frame(frame)
+        started = time.perf_counter()
+        estimate = odometry.track(frame)
+        track_ms = 1e3 * (time.perf_counter() - started)
+        for feed in outputs.feeds:
+            feed.publish(estimate)
+        started = time.perf_counter()
+        odometry.prepare()
+        prepare_ms = 1e3 * (time.perf_counter() - started)
+        tally.add(estimate, track_ms, prepare_ms)
+        if outputs.log:
+            outputs.log.add_estimate(frame, estimate, track_ms, prepare_ms, odometry.tracked_pixels)
+        if outputs.preview:
+            outputs.preview.show(frame, estimate, track_ms + prepare_ms, odometry.tracked_pixels)
+        notifier.alive()
+        stop.waiting = True
+        if stop.requested:
+            return
