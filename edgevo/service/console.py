@@ -14,7 +14,10 @@ class Console(logging.Handler):
     """While entered, takes edgevo's log messages, and shows a progress bar under them on a terminal."""
 
     def __init__(
-        self, frame_count: int | None, progress: Callable[[], tuple[int, str]], listener: Callable[[bool, str], None] | None
+        self,
+        frame_count: int | None,
+        progress: Callable[[], tuple[int, str]],
+        listener: Callable[[bool, str], None] | None,
     ) -> None:
         super().__init__()
         self._progress, self._listener = progress, listener

@@ -33,7 +33,9 @@ class Destinations:
 
             require_log_folder(Path(run.log))
             if Path(run.log).resolve() in (inputs[0], inputs[0].parent) and is_log(inputs[0]):
-                raise InputError(f"logging into {run.log} could rotate away the log being replayed; name another folder")
+                raise InputError(
+                    f"logging into {run.log} could rotate away the log being replayed; name another folder"
+                )
 
 
 def _is_earlier_output(path: Path) -> bool:

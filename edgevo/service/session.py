@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from edgevo.sinks.field_log import FieldLog
 
 
-
 class Session:
     def __init__(self, config: Config, destinations: Destinations, realtime: bool, stop: StopSignals) -> None:
         self._config, self._destinations, self._realtime, self._stop = config, destinations, realtime, stop
@@ -101,7 +100,7 @@ class Session:
     def _track(self) -> None:
         source, tally, log = self._inputs.source, self._tally, self._outputs.log
         frames = paced(source) if self._realtime and not source.live else source
-        console = Console(source.frame_count, lambda: (tally.frames, tally.state.value), log and log.add_event)
+        console = Console(source.frame_count, lambda: (tally.frames, tally.state.value), log.add_event if log else None)
         with console, _start_up_objects_frozen(), suppress(Stopped):
             self._notifier.ready()
             if not self._stop.requested:  # the compiler's callbacks can swallow Stopped

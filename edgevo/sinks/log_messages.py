@@ -47,7 +47,7 @@ def _ros(name: str, fields: str, *uses: tuple[str, str]) -> Schema:
     return Schema(name, "ros1msg", text.replace("; ", "\n") + "\n", "ros1")
 
 
-def _json(name: str, **kinds: Any) -> Schema:
+def _json(name: str, /, **kinds: Any) -> Schema:
     return Schema(name, "jsonschema", json.dumps(_object(**kinds)), "json")
 
 
@@ -185,7 +185,9 @@ def decode_estimate(data: bytes) -> LoggedEstimate:
     cursor = _Cursor(data, _ESTIMATE_START.size)
     state, reason = State(cursor.raw().decode()), cursor.raw().decode()
     raw = {name: cursor.raw(8) for name in _ESTIMATE_SHAPES}
-    arrays: dict[str, Any] = {name: np.frombuffer(raw[name]).reshape(_ESTIMATE_SHAPES[name]) for name in raw if raw[name]}
+    arrays: dict[str, Any] = {
+        name: np.frombuffer(raw[name]).reshape(_ESTIMATE_SHAPES[name]) for name in raw if raw[name]
+    }
     estimate = Estimate(
         time_ns, state, metric=metric, level=level, resets=resets, quality=quality, reason=reason, **arrays
     )

@@ -49,7 +49,9 @@ class Preview:
         host = f"[{address.host}]" if ":" in address.host else address.host
         _log.info("the preview is at http://%s:%d/", host, address.port)
 
-    def show(self, frame: Frame, estimate: Estimate, ms: float, tracked_pixels: Callable[[], NDArray[np.float64]]) -> None:
+    def show(
+        self, frame: Frame, estimate: Estimate, ms: float, tracked_pixels: Callable[[], NDArray[np.float64]]
+    ) -> None:
         self._frames += 1
         if abs(estimate.time_ns - self._path_ns) >= self._path_period_ns and estimate.world_from_camera is not None:
             self._path_ns = estimate.time_ns
@@ -140,7 +142,10 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         path = urlsplit(self.path).path
         # A web page could reach a loopback server through a name of its own that it points at 127.0.0.1.
-        if self.server.is_private and urlsplit(f"//{self.headers['Host'] or 'localhost'}").hostname not in self.server.names:
+        if (
+            self.server.is_private
+            and urlsplit(f"//{self.headers['Host'] or 'localhost'}").hostname not in self.server.names
+        ):
             self.send_error(HTTPStatus.FORBIDDEN, "Open this page as localhost")
         elif path == "/":
             self._send("text/html; charset=utf-8", (files("edgevo.sinks") / "preview.html").read_bytes())

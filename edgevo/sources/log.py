@@ -11,32 +11,45 @@ from typing import Any
 import cv2
 import numpy as np
 
-from edgevo.calibration.rig_file import rig_from_dict
-from edgevo.config.odometry import OdometryConfig
-from edgevo.config.sections import filled
+from edgevo import __version__
+from edgevo.calibration.rescale import fit_to_images
+from edgevo.calibration.rig_file import read_rig, rig_from_dict
 from edgevo.errors import InputError
 from edgevo.records import Frame
 from edgevo.sinks import log_messages as messages
 from edgevo.sources.log_reader import LogReader, is_log
+from edgevo.sources.source import Source, rig_in_use
 
 __all__ = ["LogSource", "is_log"]
 
 _log = logging.getLogger(__name__)
 
 
-class LogSource:
-    live = False
+class LogSource(Source):
+    """`mode`, `imu` and `calib` are as in `open_source`. Left open, the rig is the one that was flown."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], mode: str | None = None, imu: bool | None = None, calib: Path | None = None
+    ) -> None:
         self._reader = LogReader(Path(path))
         if self._reader.config.get("log", {}).get("images") != "all":
             raise InputError(
                 f'{path} was logged without its images, so it cannot be replayed; set images = "all" under [log] '
                 "for the next run. `edgevo report` reads this one"
             )
-        self.rig = rig_from_dict(self._reader.rig)
+        if self._reader.written_by != __version__:
+            _log.warning("the log is from edgevo %s, whose poses may differ from this one's", self._reader.written_by)
+        flown = rig_from_dict(self._reader.rig)
+        sensors = {"imu": flown.imu, "depth": flown.depth_scale, "range": flown.rangefinder, "wheel": flown.wheel_axis}
+        present = [name for name, sensor in sensors.items() if sensor is not None] + ["right"] * flown.is_stereo
+        sizes = [(camera.lens.width, camera.lens.height) for camera in flown.cameras]
+        if calib:
+            given = read_rig(calib, sizes[0])
+            flown = dataclasses.replace(flown, cameras=given.cameras, imu=given.imu or flown.imu)
+        rig = rig_in_use(flown, present, mode, imu)
+        self.rig = fit_to_images(rig, sizes[: len(rig.cameras)]) if calib else rig
+        self._selects = mode is not None or imu is False or calib is not None
         self.frame_count = self._reader.frame_count()
-        self.odometry_config = filled(OdometryConfig(), self._reader.config.get("odometry", {}), "odometry")
 
     def __iter__(self) -> Iterator[Frame]:
         expected, exact = 0, True
@@ -48,10 +61,11 @@ class LogSource:
                 exact = False
                 _log.warning("the log lacks frame %d, so from there on the poses differ from those flown", expected)
             expected = sequence + 1
-            yield frame
+            yield self._selected(frame) if self._selects else frame
 
-    def close(self) -> None:
-        """Files are open only while frames are being read."""
+    def _selected(self, frame: Frame) -> Frame:
+        depth, imu = frame.depth if self.rig.depth_scale else None, frame.imu if self.rig.imu else None
+        return dataclasses.replace(frame, images=frame.images[: len(self.rig.cameras)], depth=depth, imu=imu)
 
 
 def _assembled(found: dict[str, bytes]) -> Frame | None:
