@@ -65,23 +65,26 @@ class SimulatedCamera:
         return self._renderer.draw(poses @ self._camera.left_from_camera, times_s)
 
     def _blur_delays_s(self, time_s: float) -> Array:
-        """Instants before the middle of the exposure, about a pixel of motion apart."""
+        """Instants of the exposure other than its middle, about a pixel of motion apart."""
         exposure_s = self._model.exposure_s
         if not exposure_s:
             return np.zeros(0)
         move = np.diff(self._path.poses([time_s - exposure_s / 2, time_s + exposure_s / 2]), axis=0)[0]
         angle = np.linalg.norm(move[:3, :3]) / np.sqrt(2) + np.linalg.norm(move[:3, 3]) / BLUR_NEAR_M
         pairs = min(int(np.ceil(angle * self._camera.lens.fx / BLUR_STEP_PX / 2 - 0.5)), MAX_BLUR_STEPS // 2)
-        return np.arange(1, pairs + 1) * exposure_s / (2 * pairs + 1)
+        return np.delete(np.arange(-pairs, pairs + 1), pairs) * exposure_s / (2 * pairs + 1)
 
     def image(self, time_s: float, world_from_left: Array, rng: np.random.Generator) -> NDArray[np.uint8]:
         model = self._model
-        smear = [self._draw(time_s + sign * delay) for delay in self._blur_delays_s(time_s) for sign in (-1, 1)]
-        light = sum(smear, self._draw(time_s, world_from_left))  # the middle last: `depth` reads it
+        delays_s = self._blur_delays_s(time_s)
+        smear = sum(self._draw(time_s + delay_s) for delay_s in delays_s)
+        light = self._draw(time_s, world_from_left)  # the middle last: `depth` reads it
+        if len(delays_s):
+            light = light + smear
         if model.defocus_px:
             light = np.asarray(cv2.GaussianBlur(light, (0, 0), model.defocus_px), np.float32)
         gain = 1 + model.gain_swing * np.sin(0.9 * time_s + self._phase)
-        gain *= model.gain_jump ** (time_s // model.gain_jump_s % 2) / (len(smear) + 1)
+        gain *= model.gain_jump ** (time_s // model.gain_jump_s % 2) / (len(delays_s) + 1)
         noise = _unit_noise(light.shape, rng)
         return np.asarray(cv2.addWeighted(light, gain, noise, model.noise, 0, dtype=cv2.CV_8U), np.uint8)
 

@@ -1,80 +1,94 @@
-"""Which faces can show in which part of the image."""
+"""Each face as the camera sees it at the middle row's instant, and the parts of the image where it can show."""
 
 from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from edgevo.geometry.small import (
-    add_scaled,
-    cross,
-    dot,
-    norm,
-    put,
-    rotation_of,
-    sub,
-    translation_of,
-    unit,
-    unrotate,
-    vec,
-)
+from edgevo.geometry import small
+from edgevo.geometry.small import add_scaled, cross, dot, norm, put, scaled, sub, unit, unrotate, vec
 from edgevo.jit import helper, inline, kernel
-from edgevo.jit.arrays import Floats1, Floats2, Vec3, records
+from edgevo.jit.arrays import Floats1, Floats2, Ints1, Singles1, Vec3, records
+from edgevo.jit.simd import load8
+from edgevo.sim.lanes import any_below, magnitude
 from edgevo.sim.scene import FACE
+from edgevo.sim.texture import GRID, anchor_grids
 
-SIGHT_M = 500.0
+SIGHT_M = 400.0
 BACKDROP_M = 1e5  # added to a backdrop's distance, to put it behind all else
-MISSES, CROSSES, FILLS = 0, 1, 2
 
-# The rays that meet a face lie on the positive side of five planes through the camera, in the camera's axes.
-OUTLINE = np.dtype([("planes", np.float64, (15,)), ("near", np.float64), ("slack", np.float64)], align=True)
+# In the camera's axes. `eye` is the camera along u, v and the normal. The rays that meet the face lie on the positive
+# side of five planes through the camera, kept as eight x, eight y and eight z.
+VIEW = np.dtype(
+    [(name, np.float32, (3,)) for name in ("u", "v", "normal", "velocity")]
+    + [("planes", np.float32, (24,)), ("eye", np.float64, (3,))]
+    + [(name, np.float32) for name in ("near", "far", "slack", "setback")],
+    align=True,
+)
 FaceArray = Annotated[NDArray[np.void], records(FACE)]
-Outlines = Annotated[NDArray[np.void], records(OUTLINE)]
+Views = Annotated[NDArray[np.void], records(VIEW)]
+Grids = Annotated[NDArray[np.void], records(GRID, 2)]
 
 
 @inline
-def corner_at(face: Any, time_s: float) -> Vec3:
-    return add_scaled(vec(face.corner), vec(face.velocity), time_s)
+def _put_plane(view: Any, lane: int, plane: Vec3) -> None:
+    view.planes[lane], view.planes[8 + lane], view.planes[16 + lane] = plane
 
 
 @kernel
-def outline_faces(
-    faces: FaceArray, world_from_camera: Floats2, time_s: float, readout: Floats1, outlines: Outlines
+def view_faces(
+    faces: FaceArray, world_from_camera: Floats2, time_s: float, readout: Floats1, views: Views, grids: Grids
 ) -> None:
     """`near` is infinite for a face that cannot show.
 
     `readout` holds how far any row strays from the given pose: in radians, metres and seconds.
     """
-    rotation, eye = rotation_of(world_from_camera), translation_of(world_from_camera)
+    rotation, eye = small.rotation_of(world_from_camera), small.translation_of(world_from_camera)
     for index in range(len(faces)):
-        face, outline = faces[index], outlines[index]
-        corner = unrotate(rotation, sub(corner_at(face, time_s), eye))
+        face, view = faces[index], views[index]
+        corner = unrotate(rotation, sub(add_scaled(vec(face.corner), vec(face.velocity), time_s), eye))
         u, v = unrotate(rotation, vec(face.u)), unrotate(rotation, vec(face.v))
-        normal = unrotate(rotation, vec(face.normal))
-        height, shift = -dot(corner, normal), readout[1] + readout[2] * norm(vec(face.velocity))
-        beside_u = max(dot(corner, u), -dot(corner, u) - face.width, 0.0)
-        beside_v = max(dot(corner, v), -dot(corner, v) - face.height, 0.0)
-        near = max(norm((beside_u, beside_v, height)) - shift, 1e-6)
-        if height <= -shift or near > SIGHT_M:
-            outline.near = np.inf
+        normal, velocity = unrotate(rotation, vec(face.normal)), unrotate(rotation, vec(face.velocity))
+        at_u, at_v, height = -dot(corner, u), -dot(corner, v), -dot(corner, normal)
+        shift = readout[1] + readout[2] * norm(velocity)
+        near = norm((max(-at_u, at_u - face.width, 0.0), max(-at_v, at_v - face.height, 0.0), height)) - shift
+        if height <= 1e-6 - shift or near > SIGHT_M:
+            view.near = np.inf
             continue
-        outline.near, outline.slack = near + face.backdrop * BACKDROP_M, readout[0] + 2 * shift / near
-        corner = add_scaled(corner, normal, -2 * shift)  # so that its front is seen from every row
+        view.setback, view.slack = face.backdrop * BACKDROP_M, readout[0] + 4 * shift / max(near, 1e-6)
+        view.near, view.far = near + view.setback, near + view.setback + face.width + face.height + 2 * shift
+        put(view.eye, 0, (at_u, at_v, height))
+        for axis in range(3):
+            view.u[axis], view.v[axis], view.normal[axis] = u[axis], v[axis], normal[axis]
+            view.velocity[axis] = velocity[axis]
+        anchor_grids(face, at_u, at_v, grids[index])
+
+        corner = add_scaled(corner, normal, -2 * shift)  # so that the camera is in front of it
         opposite = add_scaled(add_scaled(corner, u, face.width), v, face.height)
         centre = add_scaled(corner, sub(opposite, corner), 0.5)
         for side in range(4):
             plane = unit(cross(corner if side < 2 else opposite, u if side % 2 else v))
-            put(outline.planes, 3 * side, plane if dot(plane, centre) > 0 else sub((0.0, 0.0, 0.0), plane))
+            _put_plane(view, side, scaled(plane, 1.0 if dot(plane, centre) > 0 else -1.0))
         # A small face straight behind passes the four tests above.
-        is_small = norm(centre) > norm(sub(centre, corner))
-        put(outline.planes, 12, unit(centre) if is_small else sub((0.0, 0.0, 0.0), normal))
+        is_small = norm(centre) > 2 * norm(sub(centre, corner))
+        for lane in range(4, 8):
+            _put_plane(view, lane, unit(centre) if is_small else scaled(normal, -1.0))
 
 
 @helper
-def overlap(outline: Any, axis: Vec3, spread: float) -> int:
-    """How a face meets a cone of rays that stray at most `spread` from the unit vector `axis`."""
-    least, planes = 1.0, outline.planes
-    for side in range(5):
-        least = min(least, dot((planes[3 * side], planes[3 * side + 1], planes[3 * side + 2]), axis))
-    margin = spread + outline.slack
-    return MISSES if least < -margin else FILLS if least > margin else CROSSES
+def cull(views: Views, bundle: Singles1, candidates: Ints1, count: int, kept: Ints1) -> int:
+    """Keep the faces that may meet a bundle of rays: a centre, two half-sides, and how far a ray strays from those.
+
+    Entries are twice a face's index, plus one if the face fills the bundle.
+    """
+    total = 0
+    for i in range(count):
+        index = candidates[i] >> 1
+        planes = views[index].planes
+        x, y, z = load8(planes, 0), load8(planes, 8), load8(planes, 16)
+        inside = x * bundle[0] + y * bundle[1] + z * bundle[2]
+        margin = magnitude(x * bundle[3] + y * bundle[4] + z * bundle[5]) + (bundle[9] + views[index].slack)
+        margin = margin + magnitude(x * bundle[6] + y * bundle[7] + z * bundle[8])
+        kept[total] = 2 * index + (not any_below(inside, margin))
+        total += not any_below(inside + margin, 0.0)
+    return total

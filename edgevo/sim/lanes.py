@@ -44,9 +44,20 @@ def _converter(dtype: Any, cast: str) -> Any:
 
 
 def _any_lane(builder: Any, flags: Any) -> Any:
-    return _call(builder, f"llvm.vector.reduce.or.v{LANES}i1", ir.IntType(1), [flags])
+    return _call(builder, f"llvm.vector.reduce.or.v{flags.type.count}i1", ir.IntType(1), [flags])
 
 
+@intrinsic
+def _rough_inverse_root(_: Any, a: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = ir.VectorType(ir.IntType(32), a.lanes)
+        halved = builder.lshr(builder.bitcast(args[0], bits), bits([1] * a.lanes))
+        return builder.bitcast(builder.sub(bits([0x5F3759DF] * a.lanes), halved), args[0].type)
+
+    return a(a), emit
+
+
+rough_inverse_root: Any = _rough_inverse_root  # within 4%, and continuous
 splat = _splatter(types.float32, LANES)
 root, floor, magnitude = _unary("sqrt"), _unary("floor"), _unary("fabs")
 # A NaN in the first operand gives the second.

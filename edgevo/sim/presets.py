@@ -27,9 +27,10 @@ TEXTURES = {
     "rich": Texture(),
     "thin": Texture(contrast=30, density=0.03),
     "plain": Texture(contrast=0),
-    "repeating": Texture(grain_m=1.0, period_m=2.0),
+    "repeating": Texture(contrast=50, grain_m=1.0, period_m=3.0),
 }
 SECONDS, CIRCUIT_M, LAPS, ALTITUDE_M = 10.0, 500.0, 1.2, 5.0
+STREET_GRAIN = 2.0  # marks are larger where things are farther
 CAR_M_S, YIELDING_M_S = 10.0, 2.0
 
 
@@ -87,9 +88,10 @@ def simulate(
             needed_m = max(length_m or 0, speed_m_s * (moving_s + MARGIN_S))
             _require_range("the length in metres", needed_m, 0, 21_000)
             route = street.open_route(needed_m, layout)
+        texture = texture if texture.period_m else replace(texture, grain_m=texture.grain_m * STREET_GRAIN)
         world, tour = street.street(route, texture, layout), street.drive(route, speed_m_s, touring)
     elif downward:
-        texture = replace(texture, grain_m=texture.grain_m * max(1, altitude_m / 20))
+        texture = replace(texture, grain_m=texture.grain_m * max(1, altitude_m / 10))
         world, tour = places.ground(texture, scene == "steps", layout), places.ground_tour(touring, altitude_m)
     else:
         world, tour = places.room(texture, layout), places.room_tour(touring)

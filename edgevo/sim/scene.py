@@ -19,7 +19,7 @@ Faces = NDArray[np.void]
 class Texture:
     contrast: float = 40.0  # grey levels of the strongest mark; 0 is plain paint
     density: float = 0.6  # the share of cells that carry a mark
-    grain_m: float = 2.5  # the largest marks; the smallest are 800 times smaller
+    grain_m: float = 1.0  # the largest marks; the smallest are about 500 times smaller
     period_m: float = 0.0  # if set, every face carries the same pattern, repeated at this distance
 
     def __post_init__(self) -> None:
