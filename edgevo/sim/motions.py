@@ -15,7 +15,7 @@ MOTIONS = {
     "creep": "parked, then a straight line at 2 cm/s",
     "rotate": "turns about the camera's centre and never leaves it",
     "rotate-depart": "turns about the camera's centre, then away",
-    "whip": "cruises while swinging at up to about 230 degrees a second",
+    "whip": "cruises while swinging at 200 to 400 degrees a second",
     "pause": "moves, stands, moves on",
 }
 CREEP_M_S = 0.02

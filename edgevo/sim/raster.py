@@ -154,7 +154,7 @@ def draw(
                     store(depths, (count - 1) * LANES, depth)
                     covered, farthest = covered + cover, higher(farthest, depth * one_if_below(splat(0.0), cover))
 
-            grey, reach = splat(SKY_GREY), splat(0.0)
+            grey, reach, filled, backdrops = splat(0.0), splat(0.0), splat(0.0), 0
             for layer in range(count):
                 depth, free = load16(depths, layer * LANES), splat(1.0)
                 for other in range(layer):
@@ -167,7 +167,13 @@ def draw(
                     index = layers[layer]
                     moved = _moved(views[index], shift, delay_s)
                     surface, distance = _shade(faces[index], views[index], grids[index], beam, moved)
-                    grey = grey + (surface - SKY_GREY) * weight
+                    grey, filled, backdrops = (
+                        grey + surface * weight,
+                        filled + weight,
+                        backdrops + faces[index].backdrop,
+                    )
                     reach = reach + distance * one_if_below(splat(0.5001), weight)
+            # Where three walls meet, their coverages sum to a little less than the pixel; no sky shows there.
+            grey = over(grey, higher(filled, 1e-3)) if backdrops > 1 else grey - (filled - 1.0) * SKY_GREY
             store(greys, (row * len(bundles) + column) * LANES, grey)
             store(distances, (row * len(bundles) + column) * LANES, reach)
