@@ -60,7 +60,8 @@ def least_squares_transforms(a: Array, b: Array, weights: Array, scale: bool) ->
     """For each of m sets (m, n, 3), a best `b_from_a`, and whether it is the only best one."""
     shares = (weights / weights.sum(axis=1, keepdims=True))[..., None]
     centre_a, centre_b = (shares * a).sum(axis=1, keepdims=True), (shares * b).sum(axis=1, keepdims=True)
-    a, b = a - centre_a, b - centre_b
+    a, b = a - a[:, :1], b - b[:, :1]  # so that points that coincide leave no rounding to align
+    a, b = a - (shares * a).sum(axis=1, keepdims=True), b - (shares * b).sum(axis=1, keepdims=True)
     covariance = (shares * b).transpose(0, 2, 1) @ a
     linear, singular = nearest_rotation(covariance), np.linalg.svd(covariance, compute_uv=False)
     if scale:

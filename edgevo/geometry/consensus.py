@@ -45,7 +45,10 @@ class Problem:
 
     def best_of(self, models: Array) -> Consensus:
         inliers = np.empty(self.count, np.bool_)
-        best, support = most_supported(self.squared_errors(models), float(self.threshold), inliers)
+        errors = np.ascontiguousarray(self.squared_errors(models), np.float64)
+        if errors.shape != (len(models), self.count):
+            raise InputError(f"squared_errors must give the shape {(len(models), self.count)}, not {errors.shape}")
+        best, support = most_supported(errors, float(self.threshold), inliers)
         return Consensus(models[best], inliers, support)
 
     def optimised(self, start: Consensus) -> Consensus:
@@ -81,12 +84,12 @@ def ransac(problem: Problem, *, seed: int = 0, max_iterations: int = 1000) -> Co
     require_points(problem.count, problem.sample_size)
     if max_iterations < 1 or seed < 0:
         raise InputError(f"max_iterations must be at least 1 and seed at least 0, not {max_iterations} and {seed}")
-    state = seed % 2**62
+    state = int(seed) % 2**62
     best, best_minimal_support, drawn, needed = None, -1.0, 0, max_iterations
     while drawn < needed:
         samples = np.empty((min(BATCH, max_iterations - drawn), problem.sample_size), np.int64)
         state = draw_samples(state, problem.count, samples)
-        models, drawn = problem.solve(samples), drawn + len(samples)
+        models, drawn = np.asarray(problem.solve(samples)), drawn + len(samples)
         # A sample's model need only beat other samples' to be optimised: it would seldom beat an optimised one.
         if len(models) and (found := problem.best_of(models)).support > best_minimal_support:
             best_minimal_support, found = found.support, problem.optimised(found)
@@ -94,7 +97,7 @@ def ransac(problem: Problem, *, seed: int = 0, max_iterations: int = 1000) -> Co
                 best = found
                 needed = min(max_iterations, samples_needed(int(np.count_nonzero(best.inliers)), problem))
     if best is None:
-        raise DegenerateError("no sample of the points gives a model: they coincide, or lie on a line")
+        raise DegenerateError("no sample of the points gives a model: they coincide, or lie on a line or a plane")
     return best
 
 

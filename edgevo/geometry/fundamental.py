@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from edgevo.geometry.checks import Array, DegenerateError, Indices, Mask, bearing_pairs, require_points, shaped
 from edgevo.geometry.consensus import Consensus, Problem, ransac, require_agreement
+from edgevo.geometry.homography import find_homography
 from edgevo.geometry.linear_fit import solve_eight_point
 
 _DEGENERATE = "the points do not fix the epipolar geometry: they lie on a plane, or the camera only turned"
+_PLANAR_SHARE = 0.9
 _KNOTS = np.array([-1.5, -0.5, 0.5, 1.5])
 _CUBIC_FROM_KNOTS = np.linalg.inv(np.vander(_KNOTS))
 
@@ -40,6 +42,7 @@ def find_fundamental(
     problem = Problem(len(a), 7, threshold_px, solve, squared_errors, refit)
     found = ransac(problem, seed=seed, max_iterations=max_iterations)
     require_agreement(found, 10, 0.15)
+    _require_depth(a[found.inliers], b[found.inliers], threshold_px)
     return found
 
 
@@ -70,6 +73,18 @@ def eight_point(a: Array, b: Array, kept: Mask | None = None) -> Array:
     if not solve_eight_point(a, b, kept, matrix):
         raise DegenerateError(_DEGENERATE)
     return matrix / math.sqrt(np.vdot(matrix, matrix))
+
+
+def _require_depth(a: Array, b: Array, threshold_px: float) -> None:
+    """Points that one homography explains fit a whole family of matrices, and noise picks among them."""
+    focal_px = 2 * np.ptp(b[:, :2], axis=0).max()  # a narrow view, in which an angle is a distance in pixels
+    a, b = (rows - rows.mean(axis=0) + (0, 0, focal_px) for rows in (a, b))
+    try:
+        plane = find_homography(a, b, 1.25 * threshold_px / focal_px, max_iterations=16)
+    except DegenerateError:
+        return
+    if plane.inliers.mean() > _PLANAR_SHARE:
+        raise DegenerateError(_DEGENERATE)
 
 
 def _seven_point(rows: Array) -> Array:

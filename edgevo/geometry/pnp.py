@@ -1,12 +1,14 @@
 """The pose of a camera from the bearings of known points."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgevo.geometry import consensus
+from edgevo.errors import InputError
+from edgevo.geometry import consensus, pnp_fits
 from edgevo.geometry.checks import Array, DegenerateError, Indices, Mask, directions, shaped, sightings
 from edgevo.geometry.consensus import CUTOFF, Problem, kernel_errors, ransac, require_agreement
 from edgevo.geometry.polynomial import real_roots
@@ -33,6 +35,12 @@ from edgevo.jit import helper, kernel, local_array
 from edgevo.jit.arrays import Floats2, Floats3, Ints2, Mat3, Vec3
 
 MIN_POINTS = 4
+# What RANSAC can draw its poses from instead of P3P, with the size of a sample.
+_FITS = {
+    "epnp": (pnp_fits.pose_epnp, pnp_fits.EPNP_POINTS),
+    "dlt": (pnp_fits.pose_dlt, pnp_fits.DLT_POINTS),
+    "sqpnp": (pnp_fits.pose_sqpnp, pnp_fits.SQPNP_POINTS),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +50,18 @@ class AbsolutePose:
 
 
 def absolute_pose(
-    bearings: ArrayLike, points: ArrayLike, threshold_rad: float, *, seed: int = 0, max_iterations: int = 500
+    bearings: ArrayLike,
+    points: ArrayLike,
+    threshold_rad: float,
+    *,
+    solver: str = "p3p",
+    seed: int = 0,
+    max_iterations: int = 500,
 ) -> AbsolutePose:
-    """P3P RANSAC, refined on the angles between bearings and points. A row of NaN is an outlier."""
-    problem = pose_problem(*sightings(bearings, points, MIN_POINTS, gaps=True), threshold_rad)
+    """RANSAC over `solver`, refined on the angles between bearings and points. A row of NaN is an outlier."""
+    if solver != "p3p" and solver not in _FITS:
+        raise InputError(f"the solver is {solver!r}; choose from p3p, {', '.join(_FITS)}")
+    problem = _pose_problem(*sightings(bearings, points, MIN_POINTS, gaps=True), threshold_rad, solver)
     found = ransac(problem, seed=seed, max_iterations=max_iterations)
     require_agreement(found, MIN_POINTS + 1, 0.05)
     return AbsolutePose(found.model, found.inliers)
@@ -59,12 +75,21 @@ def pose_p3p(bearings: ArrayLike, points: ArrayLike) -> Array:
     return poses
 
 
-def pose_problem(bearings: Array, points: Array, threshold_rad: float) -> Problem:
+def _pose_problem(bearings: Array, points: Array, threshold_rad: float, solver: str) -> Problem:
+    def solve(samples: Indices) -> Array:
+        if solver == "p3p":
+            return _p3p(samples, bearings, points)
+        poses = []
+        for sample in samples[~np.isnan((bearings + points)[samples].sum(axis=(1, 2)))]:
+            with contextlib.suppress(DegenerateError):
+                poses.append(_FITS[solver][0](bearings[sample], points[sample]))
+        return np.reshape(poses, (-1, 4, 4))
+
     def refit(pose: Array, _: Mask) -> Array:
         return refine_pose(linearise_bearings, pose, bearings, points, CUTOFF * threshold_rad)
 
     errors = kernel_errors(bearing_errors, bearings, points)
-    return Problem(len(points), 3, threshold_rad, lambda samples: _p3p(samples, bearings, points), errors, refit)
+    return Problem(len(points), 3 if solver == "p3p" else _FITS[solver][1], threshold_rad, solve, errors, refit)
 
 
 def _p3p(samples: Indices, bearings: Array, points: Array) -> Array:
