@@ -1,5 +1,6 @@
 """Our own rig file, and the way in to every other calibration format."""
 
+import logging
 import math
 import os
 from collections.abc import Iterator, Mapping
@@ -12,13 +13,16 @@ import numpy as np
 import yaml
 
 from edgevo.calibration.document import Section, parse
-from edgevo.calibration.formats import euroc, kitti, opencv
+from edgevo.calibration.formats import basalt, euroc, kalibr, kitti, opencv, orbslam
 from edgevo.calibration.rig import Camera, Imu, Rangefinder, Rig
 from edgevo.calibration.text import read_text
 from edgevo.errors import InputError
 from edgevo.geometry.lens import Lens
 
+log = logging.getLogger(__name__)
+
 VERSION = 1
+MAX_OFF_CENTRE = 0.1  # of the image's side
 _VERSION_KEY = "edgevo_rig"
 _INTRINSICS = ("fx", "fy", "cx", "cy")
 _IMU_NUMBERS = tuple(field.name for field in fields(Imu))[1:]
@@ -134,10 +138,30 @@ def read_rig(path: str | Path, size: tuple[int, int] | None = None, *, kitti_cam
         top = parse(text)
         if _VERSION_KEY in top:
             return rig_from_dict(top.entries)
-        for reader in (euroc, opencv):
+        for reader in (euroc, kalibr, basalt, orbslam, opencv):
             if reader.matches(top):
-                return reader.read_file(top, path, size)
+                return _doubted_if_off_centre(reader.read_file(top, path, size), path)
         raise InputError(
             "this is no camera calibration that edgevo knows (its own, Kalibr, ROS camera_info, OpenCV, ORB-SLAM, "
             "Basalt, EuRoC, KITTI); make one with `edgevo calibrate`"
         )
+
+
+def _doubted_if_off_centre(rig: Rig, path: Path) -> Rig:
+    """Files circulate whose size was edited while their numbers were not."""
+    lens = rig.cameras[0].lens
+    if min(abs(lens.cx / lens.width - 0.5), abs(lens.cy / lens.height - 0.5)) > MAX_OFF_CENTRE:
+        log.warning(
+            "%s puts the image centre at (%.0f, %.0f) in %dx%d; check that it was made at this size",
+            *(path, lens.cx, lens.cy, lens.width, lens.height),
+        )
+    return rig
+
+
+def read_capture(path: Path) -> dict[str, str]:
+    """How the live camera was set up when it was calibrated; empty if the file does not say."""
+    with _naming(path):
+        if path.is_dir() or _VERSION_KEY not in (text := read_text(path)) or "capture" not in (top := parse(text)):
+            return {}
+        capture = top.section("capture")
+        return {key: capture.word(key) for key in capture.entries}

@@ -4,7 +4,13 @@ from dataclasses import dataclass
 
 from edgevo.errors import InputError
 
-_RANGES = {"fps": (1, 240), "max_exposure_ms": (0.05, 100), "focus_dioptres": (0, 32), "imu_rate_hz": (50, 2000)}
+_RANGES = {
+    "fps": (1, 240),
+    "max_exposure_ms": (0.05, 100),
+    "focus_dioptres": (0, 32),
+    "sensor_mode": (-1, 255),
+    "imu_rate_hz": (50, 2000),
+}
 
 
 @dataclass(frozen=True)
@@ -19,8 +25,10 @@ class CameraConfig:
     upside_down: bool = False  # turns the images by half a turn
     max_exposure_ms: float = 5.0  # longer exposures blur
     focus_dioptres: float = 0.0  # for a lens with a motor; 0 is infinity
+    sensor_mode: int = -1  # on a Pi or Jetson, the index of the sensor's mode; -1 lets edgevo choose
     imu: str = ""  # a Linux IIO device on this board: its name, such as "mpu6050", or "iio:device0"
     imu_rate_hz: float = 200.0
+    topics: tuple[str, ...] = ()  # of a ROS bag, where their names do not tell: left image, right or depth, IMU
 
     def __post_init__(self) -> None:
         if (self.width, self.height) != (0, 0) and not all(64 <= side <= 8192 for side in (self.width, self.height)):

@@ -12,6 +12,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from edgevo.config.camera import CameraConfig
 from edgevo.errors import InputError
 from edgevo.geometry.lens import MAX_SIDE_PX
 
@@ -80,6 +81,21 @@ def decode(data: bytes, name: str) -> NDArray[Any]:
         raise CorruptImage(f"{name} is damaged or not an image")
     check_size(*size_of(image), name)
     return image
+
+
+def grey(image: NDArray[Any]) -> NDArray[Any]:
+    """Of a grey, BGR or BGRA image."""
+    return cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if image.ndim == 3 else image
+
+
+def eyes(images: tuple[NDArray[np.uint8], ...], config: CameraConfig) -> tuple[NDArray[np.uint8], ...]:
+    """Upright and left first, from the images as a camera or a video gives them."""
+    if config.side_by_side:
+        half = images[0].shape[1] // 2
+        images = images[0][:, :half], images[0][:, half : 2 * half]
+    if config.upside_down:
+        images = tuple(image[::-1, ::-1] for image in reversed(images))
+    return tuple(np.ascontiguousarray(image) for image in (images[::-1] if config.swap_eyes else images))
 
 
 def size_of(image: NDArray[Any]) -> tuple[int, int]:

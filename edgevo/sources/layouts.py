@@ -59,6 +59,12 @@ def child(folder: Path, *names: str) -> Path | None:
     return next((entries[name.lower()] for name in names if name.lower() in entries), None)
 
 
+def calibration_beside(recording: Path) -> Path | None:
+    """For a video or a bag: a file of its own name, or the one that its folder shares."""
+    own = child(recording, *CALIBRATION_NAMES) if recording.is_dir() else None
+    return own or child(recording.absolute().parent, f"{recording.stem}.yaml", *CALIBRATION_NAMES)
+
+
 def find_layout(folder: Path) -> Layout:
     calibration = child(folder, *CALIBRATION_NAMES)
     body = child(folder, "mav0") or folder

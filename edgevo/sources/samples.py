@@ -32,6 +32,10 @@ class SampleQueue:
             self._values = np.concatenate([self._values, values[keep]])
             self._newest_ns = int(self._times_ns[-1])
 
+    def forget_before(self, time_ns: int) -> None:
+        start = np.searchsorted(self._times_ns, time_ns)
+        self._times_ns, self._values = self._times_ns[start:], self._values[start:]
+
     def reaches(self, time_ns: int) -> bool:
         return self._newest_ns is not None and self._newest_ns >= time_ns
 

@@ -1,0 +1,1 @@
+"""Live cameras, and an IMU on the same board."""
