@@ -1,0 +1,1 @@
+"""Places seen before: relocalisation and loop closing."""

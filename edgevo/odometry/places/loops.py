@@ -1,0 +1,127 @@
+"""Ties each new place to the last by odometry, and to older ones by sight."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from edgevo.jit.arrays import Floats1, Floats2
+from edgevo.odometry.places.atlas import INVERSE_DISTANCE, PIXEL, SIGMA, Atlas, median, offset
+from edgevo.odometry.places.recognition import Recogniser, Search, Sighting
+from edgevo.odometry.places.view import View
+from edgevo.optimize.pose_graph import Edge, PoseGraph
+
+MIN_TRAVEL = 1.0  # along the graph; nearer places are tied well enough
+IN_VIEW = 0.6  # a separation
+SMALL_CORRECTION = 0.03  # a separation too small to be a repeat of the texture
+DISTRUST_TRAVEL = 3.0  # after a sign that the scene repeats
+# The odometry's error over a separation of 1: in position (as a separation), in angle and in log scale.
+DRIFT_SIGMAS = np.array([0.01, 0.01, 0.01, 0.005, 0.005, 0.005, 0.02])
+# What a sighting's covariance leaves out: errors of the lens and of depth that all its points share.
+SIGHTING_SIGMAS = np.array([0.002, 0.002, 0.002, 0.001, 0.001, 0.001, 0.01])
+MIN_SCALE_PAIRS, SCALE_PAIR_PX = 8, 12.0
+
+
+class LoopCloser:
+    def __init__(self, atlas: Atlas, recogniser: Recogniser, freedom: int) -> None:
+        self.graph = PoseGraph(atlas.map_from_place, freedom)
+        self.closed = 0
+        self._atlas, self._recogniser, self._freedom = atlas, recogniser, freedom
+        self._distrust_until = 0.0
+
+    def follow(self, previous: int, slot: int) -> None:
+        """Tie a new place to the one that the odometry came from."""
+        atlas = self._atlas
+        a_from_b = np.linalg.solve(atlas.map_from_place[previous], atlas.map_from_place[slot])
+        travel = max(atlas.travel[slot] - atlas.travel[previous], 0.1)
+        self.graph.add(Edge(previous, slot, a_from_b, travel * self._variances(DRIFT_SIGMAS, slot), travel))
+
+    def search(self, slot: int, view: View) -> Iterator[None]:
+        """Look for a loop from the place just added, which `view` still shows."""
+        atlas, travel = self._atlas, self.graph.distances_from(slot)
+        features, pose = atlas.places[slot].features, atlas.map_from_place[slot]
+        eligible = (travel > MIN_TRAVEL) & (atlas.serials >= 0)
+        if not eligible.any():
+            return
+        separations = np.where(eligible, atlas.separations(pose, atlas.worlds[slot]), np.inf)
+        sighting = None
+        if separations[nearest := int(separations.argmin())] < IN_VIEW:
+            sighting = self._recogniser.sight(nearest, view, features, pose)
+            yield
+        if sighting is None or self._correction(sighting, slot) > SMALL_CORRECTION:
+            sighting = yield from self._recognise(slot, view, sighting, eligible, travel)
+        if sighting and (edge := self._edge(sighting, slot)):
+            if atlas.worlds[sighting.slot] != atlas.worlds[slot]:
+                self._join_worlds(edge)
+            self.graph.add(edge)
+            self.graph.unsettle()
+            self.closed += 1
+
+    def _recognise(
+        self, slot: int, view: View, sighting: Sighting | None, eligible: np.ndarray, travel: Floats1
+    ) -> Search:
+        """A large correction needs more proof than a small one."""
+        atlas, recogniser = self._atlas, self._recogniser
+        features, pose = atlas.places[slot].features, atlas.map_from_place[slot]
+        if atlas.travel[slot] < self._distrust_until:
+            return None
+        alike = recogniser.alike(features, eligible)
+        if sighting is None and alike:
+            sighting = recogniser.sight(alike[0], view, features, None)
+        if sighting is None:
+            return None
+        if recogniser.could_be_drift(sighting, pose, travel[sighting.slot]):
+            onward = self.graph.distances_from(sighting.slot)
+            if (yield from recogniser.unrivalled(sighting, view, features, alike, onward)):
+                return sighting
+        self._distrust_until = atlas.travel[slot] + DISTRUST_TRAVEL
+        return None
+
+    def _correction(self, sighting: Sighting, slot: int) -> float:
+        distance, angle = offset(self._recogniser.map_from_camera(sighting), self._atlas.map_from_place[slot])
+        return distance * self._atlas.nearness[sighting.slot] + angle
+
+    def _edge(self, sighting: Sighting, slot: int) -> Edge | None:
+        scale = self._scale(sighting, slot) if self._freedom == 7 else 1.0
+        if scale is None:
+            return None
+        a_from_b, lengths = sighting.place_from_camera.copy(), np.repeat([1 / scale, 1.0], 3)
+        a_from_b[:3, :3] *= scale
+        covariance = self._variances(SIGHTING_SIGMAS, slot)
+        covariance[:6, :6] += sighting.covariance * np.outer(lengths, lengths)
+        return Edge(sighting.slot, slot, a_from_b, covariance, 0.1)
+
+    def _scale(self, sighting: Sighting, slot: int) -> float | None:
+        """The old place's lengths to one of the new's, from points of each that lie together in the image."""
+        points = self._atlas.places[slot].points
+        points = points[points[:, SIGMA] < 0.25 * points[:, INVERSE_DISTANCE]]
+        if len(points) < MIN_SCALE_PAIRS:
+            return None
+        gaps = abs((sighting.pixels @ (1, 1j))[:, None] - points[:, PIXEL] @ (1, 1j))
+        paired = (gaps.min(axis=1) < SCALE_PAIR_PX) & (sighting.inverse_distances > 0)
+        if np.count_nonzero(paired) < MIN_SCALE_PAIRS:
+            return None
+        return median(points[gaps.argmin(axis=1)[paired], INVERSE_DISTANCE] / sighting.inverse_distances[paired])
+
+    def _variances(self, sigmas: Floats1, slot: int) -> Floats2:
+        variances = sigmas**2
+        variances[:3] /= self._atlas.nearness[slot] ** 2
+        return np.diag(variances)
+
+    def _join_worlds(self, edge: Edge) -> None:
+        """Move the later of the edge's two worlds onto the earlier."""
+        poses, worlds = self._atlas.map_from_place, self._atlas.worlds
+        seen, believed = poses[edge.a] @ edge.a_from_b, poses[edge.b]
+        to, start = (seen, believed) if worlds[edge.a] < worlds[edge.b] else (believed, seen)
+        move = _level_move(to, start) if self._freedom == 4 else to @ np.linalg.inv(start)
+        earlier, later = sorted(worlds[[edge.a, edge.b]])
+        moved = worlds == later
+        poses[moved], worlds[moved], self.graph.held[moved] = move @ poses[moved], earlier, False
+
+
+def _level_move(to: Floats2, start: Floats2) -> Floats2:
+    """The turn about z and the shift that best take one pose to the other."""
+    turn, move = to[:3, :3] @ start[:3, :3].T, np.eye(4)
+    yaw = np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])
+    move[:2, :2] = [[np.cos(yaw), -np.sin(yaw)], [np.sin(yaw), np.cos(yaw)]]
+    move[:3, 3] = to[:3, 3] - move[:3, :3] @ start[:3, 3]
+    return move

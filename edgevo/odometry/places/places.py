@@ -1,0 +1,236 @@
+"""What the odometry asks of the places that it has seen.
+
+The *world* is the odometry's smooth frame; the *map* is the one that closed loops correct.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgevo.geometry.lens import Lens
+from edgevo.jit import precompile
+from edgevo.jit.arrays import Floats1, Floats2
+from edgevo.odometry.places import recognition
+from edgevo.odometry.places.atlas import (
+    BEARING,
+    INVERSE_DISTANCE,
+    PIXEL,
+    SIGMA,
+    Atlas,
+    inverse,
+    median,
+    offset,
+    rigid,
+    scale_of,
+)
+from edgevo.odometry.places.loops import LoopCloser
+from edgevo.odometry.places.recognition import MIN_POINTS, Recogniser, Sighting
+from edgevo.odometry.places.trajectory import Trajectory
+from edgevo.odometry.places.view import View, shrunk
+from edgevo.optimize import pose_graph
+from edgevo.vision.descriptors import Features
+from edgevo.vision.pyramid import Pyramid
+
+PLACES, PLACES_WITH_LOOPS = 128, 512
+SPACING = 0.2  # the separation from one place to the next
+FRAMES_PER_PLACE = 8  # at least, which bounds the cost
+
+
+@dataclass(frozen=True, eq=False)
+class Relocation:
+    world_from_camera: Floats2
+    covariance: Floats2  # against the place recognised: of the position, then a rotation on the left, in the world
+    pixels: Floats2
+    inverse_distances: Floats1
+    # The place lies in a world from before `start_again` that nothing ties to the present one, and the odometry is
+    # now back in that world: the pose does not continue the last.
+    earlier_world: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Keyframe:
+    frame: int
+    world_from_camera: Floats2
+    points: Floats2
+
+
+class Places:
+    """`freedom` is what the odometry cannot observe: 7 for one camera, 6 with scale, 4 when the world's z is up too."""
+
+    def __init__(self, lens: Lens, freedom: int, loops: bool) -> None:
+        precompile(*recognition.KERNELS, *(pose_graph.KERNELS if loops else ()))
+        level, small = shrunk(lens)
+        self._zoom = 1 << level
+        self._waiting_view, self._view = (View(level, small.width, small.height) for _ in range(2))
+        self._features = Features()
+        self._atlas = Atlas(PLACES_WITH_LOOPS if loops else PLACES, self._view)
+        self._recogniser = Recogniser(small, freedom, self._atlas)
+        self._loops = LoopCloser(self._atlas, self._recogniser, freedom) if loops else None
+        self._trajectory = Trajectory()
+        self._waiting: _Keyframe | None = None  # the newest keyframe, until it is kept or replaced
+        self._due, self._frames_since_place = False, FRAMES_PER_PLACE
+        self._job: Iterator[None] | None = None
+        # The place that the odometry last kept or found, which ties the world to the map.
+        self._anchor: int | None = None
+        self._anchor_from_world: Floats2 = np.eye(4)
+        self._unanchored_map_from_world = np.eye(4)
+
+    @property
+    def loops_closed(self) -> int:
+        return self._loops.closed if self._loops else 0
+
+    def add_keyframe(
+        self,
+        time_ns: int,
+        pyramid: Pyramid,
+        world_from_camera: Floats2,
+        pixels: Floats2,
+        bearings: Floats2,
+        inverse_distances: Floats1,
+        sigmas: Floats1,
+    ) -> None:
+        """Only copies. `work` makes a place of the keyframe if it shows something new; so does a loss."""
+        points = np.empty((len(pixels), 7))
+        points[:, PIXEL], points[:, BEARING] = pixels, bearings
+        points[:, INVERSE_DISTANCE], points[:, SIGMA] = inverse_distances, sigmas
+        if len(points) >= MIN_POINTS:
+            self._waiting_view.take(pyramid)
+            self._waiting = _Keyframe(len(self._trajectory), np.array(world_from_camera, np.float64), points)
+            self._due = self._anchor is None or self._travel(self._anchor, self._waiting) > SPACING
+
+    def work(self) -> None:
+        """Call once a frame: one bounded slice of keeping a place, searching for a loop or optimising."""
+        self._frames_since_place += 1
+        if self._job is None:
+            if self._due and self._frames_since_place >= FRAMES_PER_PLACE:
+                self._keep_waiting()
+                return
+            if self._loops and not self._loops.graph.settled:
+                self._job = self._loops.graph.step()
+        if self._job is not None and next(self._job, True):
+            self._job = None
+
+    def relocalise(self, pyramid: Pyramid, prior: Floats2 | None) -> Relocation | None:
+        """The camera's pose from a place that it sees, if it can be nowhere else. The odometry must go on from it."""
+        self._keep_waiting()
+        self._job = None
+        self._view.take(pyramid)
+        self._view.describe(self._features)
+        sighting = self._sight(prior)
+        return None if sighting is None else self._return_to(sighting)
+
+    def start_again(self) -> None:
+        """The odometry begins a new world. The old places stay, and a loop to one of them joins the two."""
+        self._keep_waiting()
+        self._unanchored_map_from_world, self._anchor = self._map_from_world(), None
+        if self._loops:
+            self._trajectory.break_off()
+
+    def record(self, time_ns: int, world_from_camera: Floats2) -> None:
+        if self._loops:
+            self._trajectory.record(time_ns, world_from_camera)
+
+    def map_from_camera(self, world_from_camera: Floats2) -> Floats2:
+        return rigid(self._map_from_world() @ world_from_camera) if self.loops_closed else world_from_camera
+
+    def corrected_trajectory(self) -> list[tuple[int, Floats2]]:
+        """Every recorded frame, in the map; none without loops. It first does all the work that is outstanding."""
+        self._finish()
+        self._keep_waiting()
+        self._finish()
+        return self._trajectory.corrected(self._atlas)
+
+    def map_points(self) -> Floats2:
+        """The places' points whose distance is known within a fifth."""
+        clouds = [np.zeros((0, 3))]
+        for place, pose in zip(self._atlas.places, self._atlas.map_from_place, strict=True):
+            points = place.points[place.points[:, SIGMA] < 0.2 * place.points[:, INVERSE_DISTANCE]]
+            clouds.append(points[:, BEARING] / points[:, [INVERSE_DISTANCE]] @ pose[:3, :3].T + pose[:3, 3])
+        return np.concatenate(clouds)
+
+    def _finish(self) -> None:
+        while self._job is not None or (self._loops and not self._loops.graph.settled):
+            self.work()
+
+    def _map_from_world(self) -> Floats2:
+        if self._anchor is None:
+            return self._unanchored_map_from_world
+        return self._atlas.map_from_place[self._anchor] @ self._anchor_from_world
+
+    def _travel(self, anchor: int, keyframe: _Keyframe) -> float:
+        distance, angle = offset(np.eye(4), self._anchor_from_world @ keyframe.world_from_camera)
+        return distance * self._atlas.nearness[anchor] + angle
+
+    def _keep_waiting(self) -> None:
+        keyframe, atlas, anchor = self._waiting, self._atlas, self._anchor
+        self._waiting, self._due = None, False
+        if keyframe is None:
+            return
+        points = keyframe.points[np.isfinite(keyframe.points.sum(axis=1))]
+        if len(points) < MIN_POINTS or not (nearness := median(points[:, INVERSE_DISTANCE])) > 0:
+            return
+        points = points[points[:, SIGMA] < 0.5 * np.maximum(points[:, INVERSE_DISTANCE], nearness)]
+        if len(points) < MIN_POINTS:
+            return
+        points[:, PIXEL] = (points[:, PIXEL] + 0.5) / self._zoom - 0.5
+        world, travel = atlas.added, atlas.travel.max()
+        if anchor is not None:
+            world, travel = atlas.worlds[anchor], atlas.travel[anchor] + self._travel(anchor, keyframe)
+        self._view, self._waiting_view, self._frames_since_place = self._waiting_view, self._view, 0
+        pose, slot = self._map_from_world() @ keyframe.world_from_camera, atlas.spare_slot(anchor)
+        if self._loops and atlas.serials[slot] >= 0:
+            self._forget(self._loops, slot)
+        atlas.put(slot, self._view, points, nearness, pose, world, travel)
+        self._anchor_at(slot, keyframe.world_from_camera, keyframe.frame)
+        if self._loops:
+            self._loops.graph.held[slot] = anchor is None
+            if anchor is not None:
+                self._loops.follow(anchor, slot)
+            self._job = self._loops.search(slot, self._view)
+
+    def _forget(self, loops: LoopCloser, slot: int) -> None:
+        poses, serials = self._atlas.map_from_place, self._atlas.serials
+        if (heir := loops.graph.remove(slot)) is None:
+            self._trajectory.bequeath(serials[slot], -1, poses[slot])
+        else:
+            self._trajectory.bequeath(serials[slot], serials[heir], np.linalg.solve(poses[heir], poses[slot]))
+
+    def _anchor_at(self, slot: int, world_from_place: Floats2, frame: int) -> None:
+        self._anchor, self._anchor_from_world = slot, inverse(world_from_place)
+        if self._loops:
+            self._trajectory.anchor(frame, self._atlas.serials[slot], world_from_place)
+
+    def _sight(self, prior: Floats2 | None) -> Sighting | None:
+        atlas, recogniser, view, features = self._atlas, self._recogniser, self._view, self._features
+        if features.count < MIN_POINTS or not atlas.added:
+            return None
+        alike, sighting = recogniser.alike(features, atlas.serials >= 0), None
+        if prior is not None and self._anchor is not None and np.isfinite(prior).all():
+            guess = self._map_from_world() @ prior
+            nearest = int(atlas.separations(guess, atlas.worlds[self._anchor]).argmin())
+            sighting = recogniser.sight(nearest, view, features, guess)
+        for slot in alike[:2]:
+            sighting = sighting or recogniser.sight(slot, view, features, None)
+        if sighting is None:
+            return None
+        travel = abs(atlas.travel - atlas.travel[sighting.slot])
+        if self._loops:
+            travel = self._loops.graph.distances_from(sighting.slot)
+        return recognition.finished(recogniser.unrivalled(sighting, view, features, alike, travel))
+
+    def _return_to(self, sighting: Sighting) -> Relocation:
+        atlas, slot = self._atlas, sighting.slot
+        earlier = self._anchor is None or atlas.worlds[slot] != atlas.worlds[self._anchor]
+        world_from_place = atlas.map_from_place[slot].copy()
+        if not earlier:
+            world_from_place = np.linalg.solve(self._map_from_world(), world_from_place)
+        if self._loops:
+            self._trajectory.break_off()
+        self._anchor_at(slot, world_from_place, len(self._trajectory))
+        pose, scale = rigid(world_from_place @ sighting.place_from_camera), scale_of(world_from_place)
+        axes = np.kron(np.diag([scale, 1.0]), pose[:3, :3])
+        pixels = (sighting.pixels + 0.5) * self._zoom - 0.5
+        return Relocation(
+            pose, axes @ sighting.covariance @ axes.T, pixels, sighting.inverse_distances / scale, bool(earlier)
+        )

@@ -1,0 +1,92 @@
+"""A frame as places are kept and recognised: small, with described corners."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from edgevo.geometry.lens import Lens
+from edgevo.jit import kernel
+from edgevo.jit.arrays import Bytes2, Ints2, Singles2
+from edgevo.vision.corners import BEST_SCORE, BEST_X, BEST_Y, best_in_cells, fast_scores
+from edgevo.vision.descriptors import MAX_FEATURES, Features, Pattern, describe
+from edgevo.vision.pyramid import BORDER_ROWS, HEIGHT, LEFT, TOP, WIDTH, Pyramid
+
+MAX_PIXELS = 140_000
+MARGIN_PX = 4
+MIN_CELL_PX = 16
+MIN_SCORE = 4
+
+
+def shrunk(lens: Lens) -> tuple[int, Lens]:
+    """The pyramid level at which places are kept, and the lens that it has."""
+    level = 0
+    while (lens.width >> level) * (lens.height >> level) > MAX_PIXELS and min(lens.width, lens.height) >> level >= 128:
+        level += 1
+    share = 0.5**level
+    return level, replace(
+        lens,
+        width=lens.width >> level,
+        height=lens.height >> level,
+        fx=lens.fx * share,
+        fy=lens.fy * share,
+        cx=(lens.cx + 0.5) * share - 0.5,
+        cy=(lens.cy + 0.5) * share - 0.5,
+    )
+
+
+class View:
+    """Two levels of a frame's pyramid, from `level` down."""
+
+    def __init__(self, level: int, width: int, height: int) -> None:
+        self._level = level
+        self.pyramid = Pyramid(width, height, levels=2)
+        self.image = self.pyramid.pixels[: height + 2 * BORDER_ROWS, : width + 2 * LEFT]  # with its border
+        self._pattern = Pattern(self.pyramid)
+        self._scores = np.zeros_like(self.pyramid.pixels)
+        self._box = (
+            LEFT + MARGIN_PX,
+            BORDER_ROWS + MARGIN_PX,
+            LEFT + width - MARGIN_PX,
+            BORDER_ROWS + height - MARGIN_PX,
+        )
+        self._cells = _grid(*self._box)
+
+    def take(self, pyramid: Pyramid) -> None:
+        for ours, theirs in zip(self.pyramid.layout.tolist(), pyramid.layout[self._level :].tolist(), strict=False):
+            rows, columns = ours[HEIGHT] + 2 * BORDER_ROWS, ours[WIDTH] + 2 * LEFT
+            to, start = ours[TOP] - BORDER_ROWS, theirs[TOP] - BORDER_ROWS
+            self.pyramid.pixels[to : to + rows, :columns] = pyramid.pixels[start : start + rows, :columns]
+
+    def describe(self, features: Features) -> None:
+        """The odometry's own points will not do: they have slid off their corners, and some lie on edges."""
+        fast_scores(self.pyramid.pixels, self._scores, *self._box)
+        best_in_cells(self.pyramid.pixels, self._scores, self._cells, False)
+        features.count = keep_peaks(self._scores, self._cells, features.pixels)
+        self._pattern.describe(self.pyramid, features)
+
+
+def _grid(x0: int, y0: int, x1: int, y1: int) -> Ints2:
+    side = max(MIN_CELL_PX, np.sqrt((x1 - x0) * (y1 - y0) / MAX_FEATURES))
+    rows = int((y1 - y0) / side)
+    xs = np.linspace(x0, x1, min(int((x1 - x0) / side), MAX_FEATURES // rows) + 1).astype(int)
+    ys = np.linspace(y0, y1, rows + 1).astype(int)
+    return np.array([[xs[i], ys[j], xs[i + 1], ys[j + 1], 0, 0, 0] for j in range(rows) for i in range(len(xs) - 1)])
+
+
+@kernel
+def keep_peaks(scores: Bytes2, cells: Ints2, pixels: Singles2) -> int:
+    """A cell's best pixel may be only the foot of a corner in the next cell."""
+    count = 0
+    for i in range(len(cells)):
+        x, y, score = cells[i, BEST_X], cells[i, BEST_Y], cells[i, BEST_SCORE]
+        peak = score > MIN_SCORE
+        for row in range(y - 2, y + 3):
+            for column in range(x - 2, x + 3):
+                peak &= scores[np.uint32(row), np.uint32(column)] <= score
+        if peak:
+            pixels[0, count], pixels[1, count] = x - LEFT, y - BORDER_ROWS
+            count += 1
+    return count
+
+
+KERNELS = (fast_scores, best_in_cells, keep_peaks, describe)
