@@ -1,0 +1,151 @@
+"""Decides which estimates may steer a vehicle, and pins their world to the autopilot's frame."""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from edgevo.autopilot.body import BodyConverter, BodyState, Matrix, euler_from_rotation, rotation_from_euler
+from edgevo.autopilot.reset_counter import ResetCounter
+from edgevo.records import Estimate, State
+
+GAP_NS = 1_000_000_000  # after so long on its IMU alone, the autopilot would reject us as an outlier
+COMPARE_EVERY_NS = 250_000_000
+COMPARISONS_TO_ACT = 4
+REALIGN_RAD = math.radians(8)
+WRONG_MOUNTING_RAD = math.radians(25)
+
+NO_SCALE = "scale unknown; add stereo, IMU"
+WRONG_MOUNTING = "tilt is off; see camera_rpy_deg"
+_DOWN_FROM_UP = np.diag([1.0, -1.0, -1.0])
+
+_log = logging.getLogger(__name__)
+
+
+class Belief(NamedTuple):
+    """Where the autopilot thinks that it is."""
+
+    local_from_body: Matrix  # 3x3
+    position: Matrix | None
+    armed: bool
+
+
+def _heading_between(target: Matrix, rotation: Matrix) -> float:
+    """The turn about z that brings `rotation` nearest to `target`. Holds at any pitch."""
+    between = target @ rotation.T
+    return math.atan2(between[1, 0] - between[0, 1], between[0, 0] + between[1, 1])
+
+
+class PoseFeed:
+    """`belief_at(time_ns)` gives the autopilot's belief, or None. It is `on_board` if the camera moves with it."""
+
+    def __init__(
+        self,
+        body_from_camera: Matrix,
+        counter: ResetCounter,
+        belief_at: Callable[[int], Belief | None] = lambda time_ns: None,
+        on_board: bool = False,
+    ) -> None:
+        self.refusal = ""  # why the last estimate gave no pose
+        self.headed = False  # by the autopilot's attitude
+        self.tilt_error_rad: float | None = None
+        self._body_from_camera, self._counter = body_from_camera, counter
+        self._belief_at, self._on_board = belief_at, on_board
+        self._converter = BodyConverter(body_from_camera)
+        self._local_from_world = np.eye(4)
+        self._world: tuple[int, bool] | None = None
+        self._last: BodyState | None = None
+        self._compared_ns = self._disagreements = 0
+        self._wrong_mounting = False
+
+    def body_state(self, estimate: Estimate) -> BodyState | None:
+        if estimate.world_from_camera is None or estimate.state in (State.STARTING, State.LOST):
+            self.refusal = estimate.reason or estimate.state.value
+            return None
+        if not estimate.metric:
+            self.refusal = NO_SCALE
+            return None
+        state = self._converter.convert(estimate, self._local_from_world, self._counter.value)
+        if state is not None:
+            state = self._follow(estimate, state)
+        if state is None or self._wrong_mounting:
+            self.refusal = WRONG_MOUNTING if state else "the estimate is not finite"
+            return None
+        self.refusal, self._last = "", state
+        return state
+
+    def _follow(self, estimate: Estimate, state: BodyState) -> BodyState | None:
+        last, time_ns = self._last, state.time_ns
+        if (estimate.resets, estimate.level) != self._world:
+            belief = self._belief_at(time_ns)
+            state_again = self._anchor(estimate, belief)
+            if belief and state_again and self._on_board:
+                self._compare(estimate, state_again, belief)
+            return state_again
+        if abs(time_ns - self._compared_ns) >= COMPARE_EVERY_NS and (self._on_board or not self.headed):
+            self._compared_ns = time_ns
+            belief = self._belief_at(time_ns)
+            if belief and (not self.headed or self._compare(estimate, state, belief)):
+                return self._anchor(estimate, belief)
+        if last and not self._wrong_mounting and not 0 <= time_ns - last.time_ns <= GAP_NS:
+            self._counter.advance()
+            return state._replace(resets=self._counter.value)
+        return state
+
+    def _compare(self, estimate: Estimate, state: BodyState, belief: Belief) -> bool:
+        """Whether to anchor anew."""
+        ours, theirs = state.rotation, belief.local_from_body
+        self.tilt_error_rad = tilt = math.acos(min(max(float(ours[2] @ theirs[2]), -1.0), 1.0))
+        # Both know which way is down, so only the mounting between them can be wrong.
+        self._wrong_mounting = estimate.level and tilt > WRONG_MOUNTING_RAD
+        drifted = not estimate.level and tilt > REALIGN_RAD
+        # On the ground the autopilot's heading may still be settling, or it may have rebooted.
+        turned = not belief.armed and abs(_heading_between(theirs, ours)) > REALIGN_RAD
+        self._disagreements = self._disagreements + 1 if (drifted or turned) and not self._wrong_mounting else 0
+        if self._disagreements < COMPARISONS_TO_ACT:
+            return False
+        _log.warning("realigning with the autopilot's attitude; if this recurs, check autopilot.camera_rpy_deg")
+        return True
+
+    def _anchor(self, estimate: Estimate, belief: Belief | None) -> BodyState | None:
+        """Continue from the autopilot's belief, else from the last pose."""
+        world_from_body = estimate.world_from_camera @ self._converter.camera_from_body
+        last = self._last
+        if belief and not estimate.level:
+            rotation = belief.local_from_body @ world_from_body[:3, :3].T
+        else:
+            levelled = _DOWN_FROM_UP if estimate.level else self._body_from_camera[:3, :3]
+            attitude = levelled @ world_from_body[:3, :3]
+            if belief:
+                turn = _heading_between(belief.local_from_body, attitude)
+            else:
+                turn = (euler_from_rotation(last.rotation)[2] if last else 0.0) - euler_from_rotation(attitude)[2]
+            rotation = rotation_from_euler(0.0, 0.0, turn) @ levelled
+        position = belief.position if belief and belief.position is not None else last.position if last else 0.0
+        self._local_from_world[:3, :3] = rotation
+        self._local_from_world[:3, 3] = np.subtract(position, rotation @ world_from_body[:3, 3])
+        if last is not None:
+            self._counter.advance()
+        self._world, self.headed = (estimate.resets, estimate.level), belief is not None
+        self._compared_ns, self._disagreements = int(estimate.time_ns), 0
+        return self._converter.convert(estimate, self._local_from_world, self._counter.value)
+
+
+class Pacer:
+    """Thins a stream of frames to a mean rate without beating against the camera's."""
+
+    def __init__(self, rate_hz: float, min_gap_ns: int = 0) -> None:
+        self._period_ns, self._min_gap_ns = int(1e9 / rate_hz), min_gap_ns
+        self._last_ns: int | None = None
+        self._due_ns = 0
+
+    def admits(self, time_ns: int) -> bool:
+        if self._last_ns is None or time_ns < self._last_ns:
+            self._due_ns = time_ns
+        elif time_ns - self._last_ns < self._min_gap_ns or time_ns < self._due_ns - self._period_ns // 4:
+            return False
+        self._last_ns = time_ns
+        self._due_ns = max(self._due_ns, time_ns - self._period_ns // 2) + self._period_ns
+        return True

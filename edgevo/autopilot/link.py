@@ -1,0 +1,178 @@
+"""The MAVLink feed, as the run loop sees it."""
+
+import dataclasses
+import logging
+import math
+import time
+from collections import deque
+from typing import Any
+
+from edgevo.autopilot import feed
+from edgevo.autopilot.address import parse_address
+from edgevo.autopilot.announcer import Announcer
+from edgevo.autopilot.body import BodyState, mounting
+from edgevo.autopilot.conversation import SILENCE_NS, Conversation
+from edgevo.autopilot.line import Line
+from edgevo.autopilot.poses import WIRE_BYTES, PoseEncoder
+from edgevo.autopilot.protocol import Message, mavlink
+from edgevo.autopilot.reset_counter import ResetCounter
+from edgevo.autopilot.sensors import rig_with_link_sensors, wants_imu
+from edgevo.calibration.rig import Rig
+from edgevo.config.autopilot import MIN_RATE_HZ, AutopilotConfig
+from edgevo.records import Estimate, Frame, State
+
+POSE_LINE_SHARE = 0.7
+MIN_GAP_NS = 21_000_000  # ArduPilot drops a pose under 20 ms after the last
+MIN_DELTA_GAP_NS = 51_000_000  # and a delta under 50 ms
+MAX_LATENCY_NS = 500_000_000  # neither autopilot can place an older pose in time
+ATTITUDE_WAIT_NS = 1_200_000_000  # a heartbeat's period, and the answer to our request
+CAMERA_SILENCE_NS = 1_000_000_000
+LATENCIES = 200
+
+_EXPLANATIONS = {
+    feed.NO_SCALE: "their scale is unknown; one camera needs an IMU, a rangefinder, wheels or --camera-height",
+    feed.WRONG_MOUNTING: "our tilt and the autopilot's disagree; set autopilot.camera_rpy_deg to the camera's mounting",
+}
+_log = logging.getLogger(__name__)
+
+
+class AutopilotLink:
+    """Sends poses to ArduPilot or PX4 and gathers its sensors. No method waits for the port.
+
+    If `live`, frames are stamped by CLOCK_MONOTONIC. Otherwise they are a recording's, and get no samples.
+    """
+
+    def __init__(self, url: str, config: AutopilotConfig | None, rig: Rig, live: bool) -> None:
+        self._config = config = config or AutopilotConfig()
+        self._live, self._imu = live, live and wants_imu(config, rig)
+        self.rig = rig_with_link_sensors(config, rig) if live else rig
+        self._imu_lead_ns = round(self.rig.imu.time_offset_s * 1e9) if self.rig.imu else 0
+        address = parse_address(url)
+        rate_hz = min(config.rate_hz, POSE_LINE_SHARE * (address.bytes_per_s or math.inf) / WIRE_BYTES[config.message])
+        if rate_hz < MIN_RATE_HZ:
+            _log.warning("%s carries only %.1f poses a second, too few to fly on; raise the baud rate", url, rate_hz)
+        self._pacer = feed.Pacer(rate_hz, MIN_DELTA_GAP_NS if config.message == "vision-delta" else MIN_GAP_NS)
+        self._counter = ResetCounter("mavlink")
+        self._feed = feed.PoseFeed(mounting(config), self._counter, self._belief_at, on_board=live)
+        self._encoder, self._announcer = PoseEncoder(config), Announcer(self._send)
+        self._packer = mavlink.MAVLink(None, 1, mavlink.MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY)
+        self._talk = Conversation(config, self._imu, live, address.bytes_per_s, self._send)
+        self._latencies_ns: deque[int] = deque(maxlen=LATENCIES)
+        self._status: tuple[object, str] = (None, "")
+        self._refusal, self._explained = "no frame yet", set[str]()
+        self._published_ns = 0
+        self._line = Line(address, self._talk.on_data, self._on_tick, self._talk.on_open)
+        self._started_ns = time.monotonic_ns()
+        self._line.start()
+
+    def attach(self, frame: Frame) -> Frame:
+        """The frame with the link's samples up to its time. Samples that arrive late come with the next."""
+        if not self._live:
+            return frame
+        sensors, found = self._talk.sensors, dict[str, Any]()
+        if frame.imu is not None:  # the camera has its own, and two must never be mixed
+            self._imu = False
+        if self._imu:
+            found["imu"] = sensors.take_imu(frame.time_ns + self._imu_lead_ns)
+        for name, wanted in (("ranges", self._config.rangefinder), ("wheel_speeds", self._config.wheels)):
+            if wanted and getattr(frame, name) is None:
+                found[name] = sensors.take_readings(getattr(sensors, name), frame.time_ns)
+        return dataclasses.replace(frame, **found) if found else frame
+
+    def publish(self, estimate: Estimate) -> None:
+        self._published_ns = now_ns = time.monotonic_ns()
+        latency_ns = now_ns - int(estimate.time_ns)
+        if not self._live:
+            self._talk.frame_clock_lead_ns = -latency_ns
+        if self._live and estimate.world_from_camera is not None and (refusal := self._reason_to_hold(latency_ns)):
+            state = None
+        else:
+            state, refusal = self._feed.body_state(estimate), self._feed.refusal
+        if state is None:
+            self._line.withdraw()
+        elif self._pacer.admits(state.time_ns):
+            headed = self._feed.headed
+            self._line.offer(lambda: self._pack_pose(state, headed))
+        if (estimate.state, refusal or estimate.reason) != self._status:
+            self._status, self._refusal = (estimate.state, refusal or estimate.reason), refusal
+            self._talk.feeding = state is not None
+            self._announcer.report(estimate.state, refusal or estimate.reason, state is not None, now_ns)
+            if refusal in _EXPLANATIONS:
+                self._explain(f"no poses go to the autopilot: {_EXPLANATIONS[refusal]}")
+
+    def health(self) -> dict[str, bool | int | float | str | None]:
+        """None stands for not known."""
+        talk, line = self._talk, self._line
+        heard = talk.vehicle is not None and time.monotonic_ns() - talk.heard_ns < SILENCE_NS
+        latencies_ns, tilt_rad = list(self._latencies_ns), self._feed.tilt_error_rad
+        return {
+            "port_open": line.is_open,
+            "port_fault": line.fault,
+            "port_opens": line.opens,
+            "bad_bytes": talk.parser.bad_bytes,
+            "connected": heard,
+            "autopilot": str(talk.vehicle or ""),
+            "armed": talk.armed if heard else None,
+            "ekf": talk.aiding if heard else "",
+            "reboots": talk.reboots,
+            "poses_sent": line.written,
+            "poses_dropped": line.offered - line.written,
+            "no_pose_because": self._refusal,
+            "reset_counter": self._counter.value,
+            "headed": self._feed.headed,
+            "tilt_error_deg": None if tilt_rad is None else round(math.degrees(tilt_rad), 1),
+            "latency_min_ms": round(min(latencies_ns) / 1e6, 1) if latencies_ns else None,
+            "latency_mean_ms": round(sum(latencies_ns) / len(latencies_ns) / 1e6, 1) if latencies_ns else None,
+            "round_trip_ms": (round_trip_ns := talk.clock.round_trip_ns) and round(round_trip_ns / 1e6, 1),
+            "imu_samples": talk.sensors.imu.count,
+            "ranges": talk.sensors.ranges.count,
+            "wheel_speeds": talk.sensors.wheel_speeds.count,
+        }
+
+    def close(self) -> None:
+        self._line.close()
+
+    def _reason_to_hold(self, latency_ns: int) -> str:
+        if abs(latency_ns) > MAX_LATENCY_NS:
+            return "frames are too old"
+        # A first pose with a made-up heading would turn the autopilot's, or lead it the wrong way.
+        waiting = self._published_ns - max(self._started_ns, self._talk.met_ns) < ATTITUDE_WAIT_NS
+        return "awaiting attitude" if waiting and not (self._feed.headed or self._talk.sensors.has_attitude) else ""
+
+    def _belief_at(self, time_ns: int) -> feed.Belief | None:
+        time_ns = time_ns if self._live else time.monotonic_ns()
+        attitude = self._talk.sensors.attitude_at(time_ns)
+        if attitude is None:
+            return None
+        return feed.Belief(attitude, self._talk.sensors.position_at(time_ns), self._talk.armed)
+
+    def _explain(self, text: str) -> None:
+        if text not in self._explained:
+            self._explained.add(text)
+            _log.warning("%s", text)
+
+    def _on_tick(self, now_ns: int) -> None:
+        if self._live and self._talk.feeding and now_ns - self._published_ns > CAMERA_SILENCE_NS:
+            self._status, self._refusal, self._talk.feeding = (None, ""), "no frames", False
+            self._announcer.report(State.LOST, self._refusal, False, now_ns)
+        self._talk.on_tick(now_ns)
+        self._announcer.tick(now_ns, unheard_before_ns=self._talk.met_ns)
+        if len(self._latencies_ns) == LATENCIES and "latency" not in self._explained:
+            self._explained.add("latency")
+            least_ms = round(min(list(self._latencies_ns)) / 1e6)
+            _log.info("the least latency from exposure to sending is %d ms: ArduPilot's VISO_DELAY_MS", least_ms)
+
+    def _send(self, message: Message) -> None:
+        self._line.send(lambda: self._pack(message))
+
+    def _pack(self, message: Message) -> bytes:
+        self._packer.srcSystem = self._talk.system_id
+        data = message.pack(self._packer)
+        self._packer.seq = (self._packer.seq + 1) % 256
+        return data
+
+    def _pack_pose(self, state: BodyState, headed: bool) -> bytes:
+        if self._live:
+            self._latencies_ns.append(time.monotonic_ns() - state.time_ns)
+        vehicle = self._talk.vehicle
+        return b"".join(map(self._pack, self._encoder.messages(state, vehicle.firmware if vehicle else "", headed)))

@@ -1,0 +1,72 @@
+"""A body state as the MAVLink messages that each autopilot takes."""
+
+import numpy as np
+
+from edgevo.autopilot.body import BodyState, euler_from_rotation
+from edgevo.autopilot.protocol import PX4, Message, mavlink
+from edgevo.config.autopilot import AutopilotConfig
+from edgevo.geometry.small import rotation_log
+
+WIRE_BYTES = {"odometry": 245, "vision-position": 129 + 69, "vision-delta": 56}
+MAX_DELTA_NS = 500_000_000
+_TRANSLATION_BLOCK = np.array([[0, 1, 2], [1, 6, 7], [2, 7, 11]])  # within an upper triangle
+
+
+class PoseEncoder:
+    def __init__(self, config: AutopilotConfig) -> None:
+        self._config = config
+        self._previous: BodyState | None = None
+
+    def messages(self, state: BodyState, firmware: str, headed: bool) -> list[Message]:
+        """`firmware` is empty until a heartbeat is heard. Call it only for states that are sent."""
+        time_us = max(state.time_ns // 1000, 0)
+        if self._config.message == "vision-position":
+            return [_position(state, time_us)] + ([] if firmware == PX4 else [_speed(state, time_us)])
+        if self._config.message == "vision-delta" and firmware != PX4:  # PX4 has no handler for it
+            previous, self._previous = self._previous, state
+            if previous and previous.resets == state.resets and 0 < state.time_ns - previous.time_ns <= MAX_DELTA_NS:
+                return [_delta(previous, state, time_us)]
+            return []
+        # ArduPilot drops any frame but FRD. NED says that x is north, which only the autopilot can have told us.
+        north = firmware == PX4 and headed and self._config.px4_frame == "ned"
+        return [_odometry(state, time_us, mavlink.MAV_FRAME_LOCAL_NED if north else mavlink.MAV_FRAME_LOCAL_FRD)]
+
+
+def _odometry(state: BodyState, time_us: int, frame: int) -> Message:
+    return mavlink.MAVLink_odometry_message(
+        time_us,
+        frame,
+        mavlink.MAV_FRAME_BODY_FRD,
+        *state.position,
+        state.quaternion,
+        *state.velocity,
+        *state.angular_velocity,
+        state.pose_covariance,
+        state.velocity_covariance,
+        state.resets,
+        mavlink.MAV_ESTIMATOR_TYPE_VIO,
+        state.quality,
+    )
+
+
+def _position(state: BodyState, time_us: int) -> Message:
+    angles = euler_from_rotation(state.rotation)
+    return mavlink.MAVLink_vision_position_estimate_message(
+        time_us, *state.position, *angles, state.pose_covariance, state.resets
+    )
+
+
+def _speed(state: BodyState, time_us: int) -> Message:
+    rotation = state.rotation
+    covariance = rotation @ np.array(state.velocity_covariance)[_TRANSLATION_BLOCK] @ rotation.T
+    return mavlink.MAVLink_vision_speed_estimate_message(
+        time_us, *(rotation @ state.velocity), covariance.ravel(), state.resets
+    )
+
+
+def _delta(previous: BodyState, state: BodyState, time_us: int) -> Message:
+    rotation = state.rotation
+    turn = rotation_log((previous.rotation.T @ rotation).tolist())
+    step = rotation.T @ np.subtract(state.position, previous.position)  # ArduPilot takes it in the newer axes
+    elapsed_us = (state.time_ns - previous.time_ns) // 1000
+    return mavlink.MAVLink_vision_position_delta_message(time_us, elapsed_us, turn, step, state.quality)
