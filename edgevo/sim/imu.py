@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from edgevo.calibration.rig import Imu
 from edgevo.errors import InputError
@@ -37,7 +38,7 @@ class ImuModel:
     gap_share: float = 0.0  # of samples lost, in bursts of up to five
     repeat_share: float = 0.0  # of samples that carry the stamp of the one before
 
-    fault_s: float = np.inf  # when the faults below begin
+    fault_s: float | None = None  # when the faults below begin; halfway through unless given
     gyro_step: tuple[float, float, float] = (0.0, 0.0, 0.0)
     accel_step: tuple[float, float, float] = (0.0, 0.0, 0.0)
     clock_step_s: float = 0.0
@@ -53,6 +54,19 @@ class ImuModel:
     def autopilot(rate_hz: float = 100.0) -> "ImuModel":
         """A stream as a flight controller sends it."""
         return ImuModel(rate_hz, low_pass_hz=min(30, 0.4 * rate_hz), jitter_s=5e-4, gap_share=0.02, repeat_share=0.01)
+
+
+IMU_FAULTS = {
+    "vibration": ImuModel(vibration=4.0, accel_limit=2 * GRAVITY),
+    "gyro-step": ImuModel(gyro_step=(0.1, -0.05, 0.08)),
+    "accel-step": ImuModel(accel_step=(1.5, -1.0, 0.8)),
+    "clock-step": ImuModel(clock_step_s=0.5),
+    "nan": ImuModel(nan_s=np.inf),
+    "time-offset": ImuModel(time_offset_s=0.1),
+    "mounting": ImuModel(mounting_error_deg=5.0),
+    "autopilot": ImuModel.autopilot(100),
+    "slow": ImuModel.autopilot(40),
+}
 
 
 def true_mounting(told: Imu, model: ImuModel, rng: np.random.Generator) -> Imu:
@@ -90,35 +104,47 @@ def _low_passed(readings: Array, cutoff_hz: float, step_s: float) -> Array:
     return np.stack([np.convolve(column, taps / taps.sum(), "valid") for column in padded.T], axis=1)
 
 
-def sample_imu(path: Path, imu: Imu, model: ImuModel, rng: np.random.Generator) -> tuple[ImuSamples, np.ndarray]:
-    """A whole run of the true `imu`, and when each sample arrives. Both count from the first frame.
+@dataclass(frozen=True, eq=False)
+class ImuRun:
+    """Times count from the first frame."""
+
+    samples: ImuSamples
+    arrivals_ns: NDArray[np.int64]  # the stamps before any clock step
+    biases: Array  # gyro and accelerometer, at the times asked for
+
+
+def sample_imu(path: Path, imu: Imu, model: ImuModel, bias_times_s: Array, rng: np.random.Generator) -> ImuRun:
+    """A whole run of the true `imu`.
 
     Each error draws on its own generator, so that switching one on leaves the others as they were.
     """
     white, walk, motors, link = (np.random.default_rng(seed) for seed in rng.integers(1 << 62, size=4))
+    fault_s = path.seconds / 2 if model.fault_s is None else model.fault_s
     fine = FILTER_OVERSAMPLING if model.low_pass_hz else 1
     step_s = 1 / (model.rate_hz * fine)
     first, last = -round(LEAD_S * model.rate_hz) * fine, round((path.seconds + LEAD_S) / step_s)
     times_s = np.arange(first, last, dtype=np.float64) * step_s
     readings = ideal_readings(path, imu, times_s)
-    readings += walk.normal(size=6) * np.repeat([model.gyro_bias, model.accel_bias], 3)
+    start = walk.normal(size=6) * np.repeat([model.gyro_bias, model.accel_bias], 3)
     drift = walk.normal(size=readings.shape) * np.repeat([imu.gyro_walk, imu.accel_walk], 3) * np.sqrt(step_s)
     hiss = white.normal(size=readings.shape) * np.repeat([imu.gyro_noise, imu.accel_noise], 3) / np.sqrt(step_s)
-    readings += model.noise * (np.cumsum(drift, axis=0) + hiss)
+    biases = start + model.noise * np.cumsum(drift, axis=0)
+    biases[times_s >= fault_s] += (*model.gyro_step, *model.accel_step)
+    readings += biases + model.noise * hiss
+    biases = biases[np.searchsorted(times_s, bias_times_s)]
     if model.vibration:
         readings += _vibration(times_s, model, motors)
-    readings[times_s >= model.fault_s] += (*model.gyro_step, *model.accel_step)
     readings[:, 3:] = np.clip(readings[:, 3:], -model.accel_limit, model.accel_limit)
     if model.low_pass_hz:
         readings, times_s = _low_passed(readings, model.low_pass_hz, step_s)[::fine], times_s[::fine]
-    readings[(times_s >= model.fault_s) & (times_s < model.fault_s + model.nan_s)] = np.nan
+    readings[(times_s >= fault_s) & (times_s < fault_s + model.nan_s)] = np.nan
 
     stamps_s = np.maximum.accumulate(times_s + imu.time_offset_s + link.normal(0, model.jitter_s, len(times_s)))
     repeats = np.flatnonzero(link.random(len(times_s) - 1) < model.repeat_share)
     stamps_s[repeats + 1] = stamps_s[repeats]
     kept = np.ones(len(times_s), bool)
-    for start in np.flatnonzero(link.random(len(times_s)) < model.gap_share / 3):
-        kept[start : start + link.integers(1, 6)] = False
+    for gap in np.flatnonzero(link.random(len(times_s)) < model.gap_share / 3):
+        kept[gap : gap + link.integers(1, 6)] = False
     arrivals_ns = np.rint(stamps_s * 1e9).astype(np.int64)
-    stamps_ns = arrivals_ns + round(model.clock_step_s * 1e9) * (times_s >= model.fault_s)
-    return ImuSamples(stamps_ns[kept], readings[kept, :3], readings[kept, 3:]), arrivals_ns[kept]
+    stamps_ns = arrivals_ns + round(model.clock_step_s * 1e9) * (times_s >= fault_s)
+    return ImuRun(ImuSamples(stamps_ns[kept], readings[kept, :3], readings[kept, 3:]), arrivals_ns[kept], biases)

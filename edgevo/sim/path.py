@@ -54,7 +54,7 @@ class Path:
 
     def __init__(self, course: Course, seconds: float, tilt: float = 0.0) -> None:
         require_duration(seconds)
-        self.seconds = seconds
+        self.course, self.seconds = course, seconds
         self.body_from_camera = turn_about(1, tilt) @ _LEVEL_FROM_CAMERA
         times = np.arange(round((seconds + 2 * MARGIN_S) / KNOT_S) + 1) * KNOT_S - MARGIN_S
         self._knots = np.asarray(course(times), float)

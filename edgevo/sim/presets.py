@@ -36,7 +36,7 @@ CAR_M_S, YIELDING_M_S = 10.0, 2.0
 
 def simulate(
     scene: str = "room",
-    mode: str = "stereo",
+    mode: str | None = None,
     *,
     motion: str | Course = "cruise",
     seconds: float | None = None,
@@ -53,11 +53,11 @@ def simulate(
     camera_height: bool = False,
     camera: CameraModel | None = None,
     lens: Lens | None = None,
-    readout_s: float = 0.0,
+    readout_s: float | None = None,
     rate_hz: float | None = None,
     rig: Rig | None = None,
 ) -> Simulation:
-    """See docs/simulator.md. A given `rig` stands in for the one that `mode`, `lens` and the sensors' switches make."""
+    """See docs/simulator.md. Every sensor of a given `rig` is simulated; the switches add those that it lacks."""
     if scene not in SCENES:
         raise InputError(f"the scene is {scene!r}; choose from {', '.join(SCENES)}")
     if isinstance(texture, str):
@@ -101,15 +101,19 @@ def simulate(
         bus = street.crossing_bus(path.poses(seconds / 2)[0], seconds / 2, TEXTURES["rich"], layout)
         world = Scene.of([world.faces, bus])
 
-    usual_lens = rigs.CAR_LENS if driving else rigs.DRONE_LENS
-    rig = rig or Rig(
-        rigs.cameras(mode, lens or usual_lens, rigs.CAR_BASELINE_M if driving else rigs.DRONE_BASELINE_M, readout_s),
-        imu=rigs.body_imu(path.body_from_camera) if imu else None,
-        depth_scale=rigs.DEPTH_SCALE if mode == "rgbd" else None,
-        rangefinder=Rangefinder(origin=np.array([0.03, 0.02, 0.0])) if rangefinder else None,
-        camera_height_m=street.CAMERA_HEIGHT_M if camera_height else None,
-        wheel_axis=path.body_from_camera[0] if wheels else None,
-    )
+    usual_lens, baseline_m = rigs.CAR if driving else rigs.DRONE
+    rig = rig or rigs.pair(lens or usual_lens, baseline_m)
+    rig = rigs.in_mode(rig, mode or rig.mode)
+    if readout_s is not None:
+        rig = replace(rig, cameras=tuple(replace(one, readout_s=readout_s) for one in rig.cameras))
+    if imu and not rig.imu:
+        rig = replace(rig, imu=rigs.body_imu(path.body_from_camera))
+    if rangefinder and not rig.rangefinder:
+        rig = replace(rig, rangefinder=Rangefinder(origin=np.array([0.03, 0.02, 0.0])))
+    if wheels and rig.wheel_axis is None:
+        rig = replace(rig, wheel_axis=path.body_from_camera[0])
+    if camera_height or rig.camera_height_m:
+        rig = replace(rig, camera_height_m=street.CAMERA_HEIGHT_M if driving else None)
     sensors = Sensors(
         camera or CameraModel(),
         imu if isinstance(imu, ImuModel) else ImuModel(),

@@ -106,8 +106,8 @@ def draw(
 ) -> None:
     """Fill `greys`, and `distances` along each pixel's ray (0 for none).
 
-    `bundles` holds, for each column of tiles, the bundle of each of its tiles and then of the whole. `rays` holds, for each
-    tile in the order drawn, the steps in x and in y that its rows share, then each row's rays.
+    `bundles` holds, for each column of tiles, the bundle of each of its tiles and then of the whole. `rays` holds,
+    for each tile in the order drawn, the steps in x and in y that its rows share, then each row's rays.
     """
     covers, depths = local_array(np.float32, MAX_LAYERS, LANES), local_array(np.float32, MAX_LAYERS, LANES)
     layers = local_array(np.int64, MAX_LAYERS)

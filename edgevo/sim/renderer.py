@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from edgevo.errors import InputError
 from edgevo.geometry.lens import Lens
 from edgevo.jit import precompile
 from edgevo.sim.culling import VIEW, view_faces
@@ -16,6 +17,7 @@ from edgevo.sim.scene import Scene
 from edgevo.sim.texture import GRID, GRIDS
 
 FILTER_PX = 2.4  # the width of the lens's parabolic spot, whose deviation is 0.54 px
+MAX_PIXELS = 2_500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,8 @@ def _beams(lens: Lens) -> _Beams:
 
 class Renderer:
     def __init__(self, scene: Scene, lens: Lens) -> None:
+        if lens.width * lens.height > MAX_PIXELS:
+            raise InputError(f"{lens.width}x{lens.height} is too large to simulate; use at most {MAX_PIXELS} pixels")
         precompile(view_faces, draw)
         count = len(scene.faces)
         self._faces, self._lens, self._beams = scene.faces, lens, _beams(lens)

@@ -12,7 +12,7 @@ from edgevo.records import Frame, ImuSamples, Readings
 from edgevo.sim.camera import CameraModel, SimulatedCamera
 from edgevo.sim.gauges import RangeModel, WheelModel, sample_ranges, sample_wheels
 from edgevo.sim.imu import ImuModel, sample_imu, true_mounting
-from edgevo.sim.path import Motion, Path
+from edgevo.sim.path import Array, Motion, Path
 from edgevo.sim.scene import Scene
 
 START_NS = 1_700_000_000 * 10**9  # as large as a real clock's, so that a stamp squeezed into a float shows
@@ -34,6 +34,7 @@ class Truth(Motion):
 
     times_ns: NDArray[np.int64]
     rig: Rig  # with the IMU's true mounting and time offset
+    imu_biases: Array | None  # (n, 6): gyro, accelerometer
 
     @property
     def length_m(self) -> float:
@@ -51,7 +52,8 @@ class Simulation:
         if not 1 <= rate_hz <= 240:
             raise InputError(f"the frame rate is {rate_hz:g} Hz; give 1 to 240")
         sensors = sensors or Sensors()
-        self.scene, self.path, self.rig, self._seed = scene, path, rig, seed
+        self.scene, self.path, self.rig, self.sensors = scene, path, rig, sensors
+        self.rate_hz, self._seed = rate_hz, seed
         self.frame_count = max(round(path.seconds * rate_hz), 1)
         self._bounds_ns = np.rint(np.arange(-1, self.frame_count) * 1e9 / rate_hz).astype(np.int64)
         self._times_s = self._bounds_ns[1:] / 1e9
@@ -64,13 +66,16 @@ class Simulation:
         self._imu = self._ranges = self._wheels = None
         true_imu = rig.imu and true_mounting(rig.imu, sensors.imu, inertial)
         if true_imu:
-            self._imu = sample_imu(path, true_imu, sensors.imu, inertial)
+            self._imu = sample_imu(path, true_imu, sensors.imu, self._times_s, inertial)
         if rig.rangefinder:
             self._ranges = sample_ranges(scene, path, rig.rangefinder, sensors.range, ranging)
         if rig.wheel_axis is not None:
             self._wheels = sample_wheels(path, rig.wheel_axis, sensors.wheel, wheels)
         self.truth = Truth(
-            **vars(path.motion(self._times_s)), times_ns=START_NS + self._bounds_ns[1:], rig=replace(rig, imu=true_imu)
+            **vars(path.motion(self._times_s)),
+            times_ns=START_NS + self._bounds_ns[1:],
+            rig=replace(rig, imu=true_imu),
+            imu_biases=self._imu.biases if self._imu else None,
         )
 
     def __iter__(self) -> Iterator[Frame]:
@@ -92,17 +97,16 @@ class Simulation:
             self._readings_for(index, self._wheels),
         )
 
-    def _since_last(self, index: int, arrivals_ns: NDArray[np.int64]) -> slice:
-        return slice(*np.searchsorted(arrivals_ns, self._bounds_ns[index : index + 2], "right"))
-
     def _imu_for(self, index: int) -> ImuSamples | None:
-        if self._imu is None:
+        """As a recording deals them: up to the first that is stamped at or after the frame, by the rig's offset."""
+        if self._imu is None or self.rig.imu is None:
             return None
-        samples, part = self._imu[0], self._since_last(index, self._imu[1])
+        bounds_ns = self._bounds_ns[index : index + 2] + round(self.rig.imu.time_offset_s * 1e9)
+        samples, part = self._imu.samples, slice(*np.searchsorted(self._imu.arrivals_ns, bounds_ns) + 1)
         return ImuSamples(START_NS + samples.times_ns[part], samples.gyro[part].copy(), samples.accel[part].copy())
 
     def _readings_for(self, index: int, readings: Readings | None) -> Readings | None:
         if readings is None:
             return None
-        part = self._since_last(index, readings.times_ns)
+        part = slice(*np.searchsorted(readings.times_ns, self._bounds_ns[index : index + 2], "right"))
         return Readings(START_NS + readings.times_ns[part], readings.values[part].copy())
