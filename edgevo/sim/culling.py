@@ -79,16 +79,21 @@ def view_faces(
 def cull(views: Views, bundle: Singles1, candidates: Ints1, count: int, kept: Ints1) -> int:
     """Keep the faces that may meet a bundle of rays: a centre, two half-sides, and how far a ray strays from those.
 
-    Entries are twice a face's index, plus one if the face fills the bundle.
+    Entries are nearest first. Each is twice a face's index, plus one if the face fills the bundle.
     """
-    total = 0
+    total, hidden_beyond = 0, np.inf
     for i in range(count):
         index = candidates[i] >> 1
+        if views[index].near > hidden_beyond:
+            break
         planes = views[index].planes
         x, y, z = load8(planes, 0), load8(planes, 8), load8(planes, 16)
         inside = x * bundle[0] + y * bundle[1] + z * bundle[2]
         margin = magnitude(x * bundle[3] + y * bundle[4] + z * bundle[5]) + (bundle[9] + views[index].slack)
         margin = margin + magnitude(x * bundle[6] + y * bundle[7] + z * bundle[8])
-        kept[total] = 2 * index + (not any_below(inside, margin))
+        fills = not any_below(inside, margin)
+        if fills:
+            hidden_beyond = min(hidden_beyond, views[index].far)
+        kept[total] = 2 * index + fills
         total += not any_below(inside + margin, 0.0)
     return total

@@ -31,7 +31,7 @@ def sway(rng: np.random.Generator, amplitudes: ArrayLike, periods_s: ArrayLike) 
     return lambda times: amplitudes * (shares * np.sin(times[:, None, None] * rates + phases)).sum(axis=1)
 
 
-def _since(times: Array, start_s: float, ramp_s: float) -> Array:
+def since(times: Array, start_s: float, ramp_s: float) -> Array:
     """A clock that stands until `start_s`, and reaches its full rate smoothly over `ramp_s`."""
     x = np.clip((times - start_s) / ramp_s, 0, 1)
     return ramp_s * x**4 * (2.5 - 3 * x + x * x) + np.maximum(times - start_s - ramp_s, 0)
@@ -56,15 +56,15 @@ def follow(tour: Course, motion: str, seconds: float, wait_s: float, rng: np.ran
         if motion in ("cruise", "whip"):
             progress = times
         elif motion in ("depart", "rotate-depart", "gentle"):
-            progress = _since(times, wait_s, GENTLE_RAMP_S if motion == "gentle" else RAMP_S)
+            progress = since(times, wait_s, GENTLE_RAMP_S if motion == "gentle" else RAMP_S)
         elif motion == "pause":
-            progress = stop_s - _since(-times, -stop_s, RAMP_S) + _since(times, stop_s + wait_s, RAMP_S) - RAMP_S / 2
+            progress = stop_s - since(-times, -stop_s, RAMP_S) + since(times, stop_s + wait_s, RAMP_S) - RAMP_S / 2
         else:
             progress = np.zeros_like(times)
         rows = np.array(tour(progress), float)
         if motion == "creep":
             heading = rows[0, 3]
-            rows[:, :2] += CREEP_M_S * np.outer(_since(times, wait_s, RAMP_S), (np.cos(heading), np.sin(heading)))
+            rows[:, :2] += CREEP_M_S * np.outer(since(times, wait_s, RAMP_S), (np.cos(heading), np.sin(heading)))
         return rows if extra is None else rows + extra(times)
 
     return course
