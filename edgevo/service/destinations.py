@@ -28,10 +28,8 @@ class Destinations:
         if len({path.resolve() for path in outputs.values()}) < len(outputs):
             raise InputError("--trajectory and --map name the same file; give each its own")
         if run.log:
-            from edgevo.sinks.log_folder import require_log_folder
             from edgevo.sources.log_reader import is_log
 
-            require_log_folder(Path(run.log))
             if Path(run.log).resolve() in (inputs[0], inputs[0].parent) and is_log(inputs[0]):
                 raise InputError(
                     f"logging into {run.log} could rotate away the log being replayed; name another folder"

@@ -11,6 +11,7 @@ _PINGS_PER_TIMEOUT = 4
 class Notifier:
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
+        self.is_supervised = bool(address)
         self._address = "\0" + address[1:] if address.startswith("@") else address
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) if address else None
         timeout_us = os.environ.get("WATCHDOG_USEC", "")

@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import json
+import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from edgevo import __version__
 from edgevo.calibration.rig import Rig
 from edgevo.config.file import Config
-from edgevo.errors import EdgevoError
+from edgevo.errors import EdgevoError, InputError
 from edgevo.service import summary
 from edgevo.service.board import board_health
 from edgevo.service.console import Console
@@ -27,6 +28,8 @@ from edgevo.sinks.udp import UdpFeed
 
 if TYPE_CHECKING:
     from edgevo.sinks.field_log import FieldLog
+
+_log = logging.getLogger(__name__)
 
 
 class Session:
@@ -73,7 +76,13 @@ class Session:
         if address := run.preview_address():
             from edgevo.sinks.preview import Preview
 
-            outputs.preview = parts.enter_context(closing(Preview(address)))
+            with self._dispensable():
+                outputs.preview = parts.enter_context(closing(Preview(address)))
+        if run.log:
+            from edgevo.sinks.log_folder import require_log_folder
+
+            with self._dispensable():
+                require_log_folder(Path(run.log))
 
         from edgevo.odometry.odometry import Odometry
 
@@ -84,6 +93,16 @@ class Session:
             outputs.feeds.append(self._trajectory)
         if run.log:
             outputs.log = parts.enter_context(closing(self._field_log(Path(run.log), inputs.rig, patient)))
+
+    @contextmanager
+    def _dispensable(self) -> Iterator[None]:
+        """A person at a terminal can put an output right. A vehicle that boots without it still needs its poses."""
+        try:
+            yield
+        except InputError as error:
+            if not self._notifier.is_supervised:
+                raise
+            _log.warning("%s", error)
 
     def _field_log(self, folder: Path, rig: Rig, patient: bool) -> "FieldLog":
         from edgevo.calibration.rig_file import rig_to_dict

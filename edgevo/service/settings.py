@@ -11,7 +11,7 @@ from edgevo.config.file import Config, parse_config
 from edgevo.config.sections import filled, keys_of
 from edgevo.errors import InputError
 
-SERVICE_CONFIG = Path("/etc/edgevo/edgevo.toml")
+USUAL_CONFIG = Path("edgevo.toml")
 
 
 def read_config(path: Path | None, defaults: Config | None = None) -> Config:

@@ -20,6 +20,7 @@ LIBRARY = "edgevo"  # starts the MCAP header's library, and names the metadata r
 FRAME, ESTIMATE, POSE, HEALTH, EVENTS = "/frame", "/estimate", "/pose", "/health", "/events"
 IMAGES, DEPTH = ("/left/image", "/right/image"), "/depth/image"
 SAMPLE, TRACKS = "/sample/image", "/sample/tracks"
+INFO, WARNING = 2, 3  # the levels of foxglove.Log
 
 _ESTIMATE_SHAPES = {
     "world_from_camera": (4, 4),
@@ -152,7 +153,7 @@ def encode_tracks(pixels: NDArray[np.floating]) -> bytes:
 
 def encode_event(stamp_ns: int, is_warning: bool, message: str) -> bytes:
     timestamp = dict(zip(("sec", "nsec"), divmod(stamp_ns, 10**9), strict=True))
-    event = {"timestamp": timestamp, "level": 3 if is_warning else 2, "message": message}
+    event = {"timestamp": timestamp, "level": WARNING if is_warning else INFO, "message": message}
     return json.dumps(event | {"name": "edgevo", "file": "", "line": 0}).encode()
 
 
