@@ -4,8 +4,8 @@ import argparse
 import os
 from pathlib import Path
 
+from edgevo.config.file import USUAL_CONFIG
 from edgevo.service.install import OWN_USER, Installation
-from edgevo.service.settings import USUAL_CONFIG
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

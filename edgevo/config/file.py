@@ -22,6 +22,7 @@ else:
     import tomli as tomllib
 
 VERSION = 1
+USUAL_CONFIG = Path("edgevo.toml")
 
 
 @dataclass(frozen=True)

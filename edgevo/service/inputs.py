@@ -1,11 +1,14 @@
 """Opens the source and the autopilot link, and settles the rig that they make together."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from edgevo.calibration.rig import Rig
 from edgevo.config.file import Config
+from edgevo.sources.cameras.live import LiveSource
+from edgevo.sources.cameras.names import is_camera
 from edgevo.sources.opening import open_source
 from edgevo.sources.source import Source
 
@@ -27,19 +30,26 @@ class Inputs:
             self.source.close()
 
 
-def open_inputs(config: Config) -> Inputs:
-    run = config.run
+def open_inputs(config: Config, on_idle: Callable[[], None] | None = None) -> Inputs:
+    """`on_idle` is called now and then while a camera gives no frames."""
+    run, autopilot = config.run, config.autopilot
     assert run.source is not None
+    link_has_imu = bool(run.mavlink) and is_camera(run.source) and not config.camera.imu and run.imu is not False
+    if run.imu is not None:
+        autopilot = replace(autopilot, imu="on" if run.imu and link_has_imu else "off")
     with ExitStack() as on_failure:
         source = on_failure.enter_context(
-            open_source(run.source, run.mode, run.imu, calib=run.calib, camera=config.camera)
+            open_source(run.source, run.mode, False if link_has_imu else run.imu, calib=run.calib, camera=config.camera)
         )
         rig = source.rig if run.camera_height is None else replace(source.rig, camera_height_m=run.camera_height)
+        if isinstance(source, LiveSource):
+            source.on_idle = on_idle or source.on_idle
+            if link_has_imu and autopilot.imu != "off":
+                rig = replace(rig, imu=source.calibrated_rig.imu)
         link = None
         if run.mavlink:
             from edgevo.autopilot import AutopilotLink
 
-            autopilot = replace(config.autopilot, imu="off") if run.imu is False else config.autopilot
             link = AutopilotLink(run.mavlink, autopilot, rig, source.live)
         on_failure.pop_all()
     return Inputs(source, link, link.rig if link else rig)

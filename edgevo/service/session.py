@@ -63,7 +63,7 @@ class Session:
     def _open(self, parts: ExitStack) -> None:
         """What can be refused is opened before the kernels, which may take minutes to compile."""
         run, outputs = self._config.run, self._outputs
-        self._inputs = inputs = parts.enter_context(closing(open_inputs(self._config)))
+        self._inputs = inputs = parts.enter_context(closing(open_inputs(self._config, self._notifier.waiting)))
         if inputs.link:
             outputs.attach = inputs.link.attach
             outputs.feeds.append(inputs.link)

@@ -11,8 +11,6 @@ from edgevo.config.file import Config, parse_config
 from edgevo.config.sections import filled, keys_of
 from edgevo.errors import InputError
 
-USUAL_CONFIG = Path("edgevo.toml")
-
 
 def read_config(path: Path | None, defaults: Config | None = None) -> Config:
     if path is None:
@@ -24,7 +22,7 @@ def read_config(path: Path | None, defaults: Config | None = None) -> Config:
 
 def settings(path: Path | None, flags: Mapping[str, Any]) -> Config:
     """A flag is named as its key in [run] or [odometry], and is None when it was not given."""
-    config = _with_flags(read_config(path), flags)
+    config = with_flags(read_config(path), flags)
     if config.run.source is None:
         raise InputError("no source given; name a recording or a camera, or set source under [run] in the config")
     if _may_be_log(Path(config.run.source)):
@@ -32,7 +30,7 @@ def settings(path: Path | None, flags: Mapping[str, Any]) -> Config:
 
         if is_log(config.run.source):
             flown = LogReader(Path(config.run.source)).config.get("odometry", {})
-            config = _with_flags(
+            config = with_flags(
                 read_config(path, Config(odometry=filled(Config().odometry, flown, "odometry"))), flags
             )
     return config
@@ -43,7 +41,7 @@ def _may_be_log(path: Path) -> bool:
     return os.path.isfile(path) or (os.path.isdir(path) and any(path.glob("*.mcap")))
 
 
-def _with_flags(config: Config, flags: Mapping[str, Any]) -> Config:
+def with_flags(config: Config, flags: Mapping[str, Any]) -> Config:
     def changed(section: Any) -> Any:
         given = {key: flags[key] for key in keys_of(section) if flags.get(key) is not None}
         return dataclasses.replace(section, **given)

@@ -34,7 +34,13 @@ def imu_row(given: Imu, refined: Imu) -> Row:
 
 
 def link_row(health: Mapping[str, Any]) -> Row:
-    return "autopilot", ", ".join(f"{key} {value}" for key, value in health.items())
+    peer = health["autopilot"] or health["port_fault"] or "none heard"
+    text = f"{peer}; {health['poses_sent']} poses sent"
+    if health["no_pose_because"]:
+        text += f"; none at the end: {health['no_pose_because']}"
+    if health["latency_mean_ms"] is not None:
+        text += f"; latency from exposure {health['latency_mean_ms']:g} ms (least {health['latency_min_ms']:g})"
+    return "autopilot", text
 
 
 def table(rows: list[Row]) -> str:

@@ -33,12 +33,14 @@ def parts_in(folder: Path) -> list[Part]:
     return sorted(Part(int(name[1]), int(name[2]), path) for name, path in names if name and path.is_file())
 
 
-def require_log_folder(folder: Path) -> None:
+def require_log_folder(folder: Path) -> Path:
+    """Returns the folder or, if it is yet to be made, the nearest one above it."""
     nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.exists(place))
     if not nearest.is_dir():
         raise InputError(f"cannot log into {folder}: {nearest} is a file; name a folder")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"cannot log into {folder}; name a folder that this user may write to")
+    return nearest
 
 
 class LogFolder:

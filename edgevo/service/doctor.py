@@ -1,0 +1,130 @@
+"""Checks, one by one, all that a run needs."""
+
+import itertools
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from edgevo.autopilot import probe
+from edgevo.autopilot.address import parse_address
+from edgevo.calibration.rig import Rig
+from edgevo.calibration.rig_file import read_rig
+from edgevo.config.file import Config
+from edgevo.errors import EdgevoError
+from edgevo.jit.cache import cache_folder
+from edgevo.odometry.odometry import Odometry
+from edgevo.service.board_checks import Finding, check_console, check_disk, check_port, check_throttling, is_active
+from edgevo.service.inputs import open_inputs
+from edgevo.sources.cameras.names import is_camera
+
+FRAMES, FRAMES_WITHIN_S = 20, 10.0
+MIN_RATE_SHARE = 0.8
+MIN_CONTRAST = 4.0  # grey levels; a covered lens shows only its noise
+HEARTBEAT_WITHIN_S = 3.0
+
+
+class Doctor:
+    def __init__(self, config: Config, root: Path = Path("/")) -> None:
+        self._config, self._root = config, root
+        addresses = [parse_address(url) for url in (config.run.mavlink, config.run.serial) if url]
+        self._serial_devices = [Path(address.place) for address in addresses if address.scheme == "serial"]
+        self._rig: Rig | None = None
+        self._calibration_is_bad = False
+
+    def findings(self) -> Iterator[tuple[str, Finding]]:
+        if is_active("edgevo"):
+            yield "service", Finding("warn", "it holds the camera and the port; first run `sudo systemctl stop edgevo`")
+        checks = [("calibration", self._calibration()), ("camera", self._camera()), ("scale", self._scale())]
+        for device in self._serial_devices:
+            checks += [("port", check_port(device, self._root)), ("console", check_console(device, self._root))]
+        checks += [("autopilot", self._autopilot()), ("kernels", self._kernels()), ("disk", self._disk())]
+        for name, check in (*checks, ("throttling", check_throttling(self._root))):
+            try:
+                for finding in check:
+                    yield name, finding
+            except (EdgevoError, OSError) as error:
+                yield name, Finding("FAIL", str(error))
+
+    def _calibration(self) -> Iterator[Finding]:
+        run, camera = self._config.run, self._config.camera
+        if not run.calib:
+            yield Finding("skip", "none is named; a recording's own is read with it")
+            return
+        if not os.path.exists(run.calib):
+            self._calibration_is_bad = True
+            raise EdgevoError(f"{run.calib} does not exist; make it with `edgevo calibrate`")
+        if run.source and not is_camera(run.source):  # a file may lack the size, which the recording then gives
+            yield Finding("skip", "it is read with the recording")
+            return
+        self._calibration_is_bad = True
+        rig = read_rig(run.calib, (camera.width, camera.height) if camera.width else None)
+        self._calibration_is_bad, lens = False, rig.cameras[0].lens
+        yield Finding("ok", f"{rig.mode}, {lens.model}, {lens.width}x{lens.height}" + ", with an IMU" * bool(rig.imu))
+
+    def _camera(self) -> Iterator[Finding]:
+        if self._config.run.source is None:
+            raise EdgevoError("no source given; name one, or write a config with `edgevo init`")
+        if self._calibration_is_bad:
+            yield Finding("skip", "it needs the calibration")
+            return
+        deadline_s = time.monotonic() + FRAMES_WITHIN_S
+
+        def give_up_in_time() -> None:
+            if time.monotonic() > deadline_s:
+                raise EdgevoError("it opens, but its frames do not come; check the cable and the power supply")
+
+        with closing(open_inputs(self._config, give_up_in_time)) as inputs:
+            self._rig, deadline_s = inputs.rig, time.monotonic() + FRAMES_WITHIN_S
+            frames = list(itertools.islice(inputs.source, FRAMES))
+        if len(frames) < 2:
+            raise EdgevoError("it has fewer than two frames; check that the recording was copied whole")
+        rate_hz = 1e9 / max(float(np.median(np.diff([frame.time_ns for frame in frames]))), 1)
+        height, width = frames[-1].images[0].shape
+        if min(float(image.std()) for image in frames[-1].images) < MIN_CONTRAST:
+            yield Finding("FAIL", "an image is blank; take the cap off, add light, or raise camera.max_exposure_ms")
+        elif inputs.source.live and rate_hz < MIN_RATE_SHARE * self._config.camera.fps:
+            cure = "choose a smaller size or a faster USB port, or lower camera.fps"
+            yield Finding("warn", f"{rate_hz:.0f} frames a second, not {self._config.camera.fps:g}; {cure}")
+        else:
+            yield Finding("ok", f"{inputs.rig.mode}, {width}x{height}, {rate_hz:.0f} frames a second")
+
+    def _scale(self) -> Iterator[Finding]:
+        if self._rig is None:
+            yield Finding("skip", "it needs the camera")
+        elif self._rig.has_scale:
+            yield Finding("ok", "a sensor gives metres")
+        else:
+            steers = self._config.run.mavlink or self._config.run.serial
+            cure = "add an IMU, a rangefinder or a second camera, or set camera_height under [run]"
+            yield Finding("FAIL" if steers else "warn", f"one camera alone cannot give metres; {cure}")
+
+    def _autopilot(self) -> Iterator[Finding]:
+        url = self._config.run.mavlink
+        yield Finding("ok", probe(url, HEARTBEAT_WITHIN_S)) if url else Finding("skip", "no mavlink URL is set")
+
+    def _kernels(self) -> Iterator[Finding]:
+        folder = cache_folder()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            cure = "set EDGEVO_CACHE_DIR to a writable folder"
+            raise EdgevoError(f"cannot keep them in {folder} ({error.strerror}), so each start compiles; {cure}") from None
+        if self._rig is None:
+            yield Finding("skip", f"{folder} is writable; which are needed depends on the camera")
+            return
+        started_s = time.monotonic()
+        Odometry(self._rig, self._config.odometry)
+        yield Finding("ok", f"ready in {folder} after {time.monotonic() - started_s:.1f} s")
+
+    def _disk(self) -> Iterator[Finding]:
+        if self._config.run.log:
+            yield from check_disk(Path(self._config.run.log), self._config.log.quota_mb)
+        else:
+            yield Finding("skip", "no log folder is set")
