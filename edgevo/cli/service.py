@@ -11,7 +11,9 @@ from edgevo.service.install import OWN_USER, Installation
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("action", choices=["install"], help="compile the kernels, write the unit, enable and start it")
     add = parser.add_argument
-    add("--config", type=Path, default=USUAL_CONFIG, metavar="FILE", help=f"stays where it is (default: {USUAL_CONFIG})")
+    add(
+        "--config", type=Path, default=USUAL_CONFIG, metavar="FILE", help=f"stays where it is (default: {USUAL_CONFIG})"
+    )
     add("--user", metavar="NAME", help=f"who the service runs as (default: who ran sudo, else a new user {OWN_USER})")
     add("--root", type=Path, metavar="DIR", help="only write the unit and the kernels, under this folder")
 

@@ -99,4 +99,6 @@ def check_throttling(root: Path) -> Iterator[Finding]:
     if temperature_c is not None and temperature_c >= HOT_C:
         problems.append(Finding("warn", f"the board is at {temperature_c:.0f} °C; add a heat sink or a fan"))
     readings = ["none since boot"] * (bits is not None) + ([] if temperature_c is None else [f"{temperature_c:.0f} °C"])
-    yield from problems or [Finding("ok", ", ".join(readings)) if readings else Finding("skip", "this board does not tell")]
+    yield from problems or [
+        Finding("ok", ", ".join(readings)) if readings else Finding("skip", "this board does not tell")
+    ]

@@ -6,7 +6,6 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -115,7 +114,9 @@ class Doctor:
             tempfile.TemporaryFile(dir=folder).close()
         except OSError as error:
             cure = "set EDGEVO_CACHE_DIR to a writable folder"
-            raise EdgevoError(f"cannot keep them in {folder} ({error.strerror}), so each start compiles; {cure}") from None
+            raise EdgevoError(
+                f"cannot keep them in {folder} ({error.strerror}), so each start compiles; {cure}"
+            ) from None
         if self._rig is None:
             yield Finding("skip", f"{folder} is writable; which are needed depends on the camera")
             return

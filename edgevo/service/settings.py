@@ -30,9 +30,7 @@ def settings(path: Path | None, flags: Mapping[str, Any]) -> Config:
 
         if is_log(config.run.source):
             flown = LogReader(Path(config.run.source)).config.get("odometry", {})
-            config = with_flags(
-                read_config(path, Config(odometry=filled(Config().odometry, flown, "odometry"))), flags
-            )
+            config = with_flags(read_config(path, Config(odometry=filled(Config().odometry, flown, "odometry"))), flags)
     return config
 
 

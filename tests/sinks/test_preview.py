@@ -1,0 +1,96 @@
+import http.client
+import itertools
+import json
+import socket
+import threading
+from contextlib import closing, contextmanager
+
+import pytest
+
+from edgevo import InputError
+from edgevo.config.run import RunConfig
+from edgevo.sinks.preview import MAX_PATH_POINTS, Preview
+from tests.browser import Browser
+from tests.logs import PIXELS, estimate_at, eventually, frame_at, free_port, lost_at
+
+
+@pytest.fixture
+def port():
+    return free_port()
+
+
+@pytest.fixture
+def preview(port):
+    with closing(Preview(RunConfig(preview=port).preview_address())) as preview:
+        yield preview
+
+
+@contextmanager
+def flying(preview, estimate_for, start=0):
+    landed = threading.Event()
+
+    def fly():
+        for index in itertools.count(start):
+            preview.show(frame_at(index), estimate_for(index), 0.8, lambda: PIXELS)
+            if landed.wait(0.01):
+                return
+
+    (thread := threading.Thread(target=fly)).start()
+    try:
+        yield
+    finally:
+        landed.set()
+        thread.join()
+
+
+def ask(port, path, method="GET", **headers):
+    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=30)) as connection:
+        connection.request(method, path, headers=headers)
+        response = connection.getresponse()
+        return response.status, response.read()
+
+
+def test_the_page_in_a_browser(preview, port):
+    def text(name):
+        return browser.evaluate(f"document.getElementById('{name}').innerText")
+
+    def coloured(canvas, test):
+        return browser.evaluate(
+            f"""(c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data
+                .filter((r, i, d) => i % 4 == 0 && {test}).length)(document.getElementById('{canvas}'))"""
+        )
+
+    with Browser() as browser:
+        with flying(preview, estimate_at):
+            browser.open(url := f"http://127.0.0.1:{port}/")
+            eventually(lambda: text("state") == "tracking" and coloured("path", "r == 0x60 && d[i + 2] == 0xfa") > 50)
+            assert (text("tracks"), text("speed"), text("quality")) == ("3", "1.00 m/s", "80")
+            assert coloured("image", "d[i + 1] > r + 40") > 15  # the tracks
+            assert coloured("image", "r > 100 && r == d[i + 1]") > 2000  # the image
+        with flying(preview, lambda index: lost_at(index, "<b>too dark</b>")):
+            eventually(lambda: (text("state"), text("reason"), text("position")) == ("lost", "<b>too dark</b>", "–"))
+        eventually(lambda: text("state") == "no frames")
+        assert (browser.requests(), browser.errors()) == ({url, url + "view"}, [])
+        preview.close()
+        eventually(lambda: text("state") == "disconnected")
+
+
+def test_unwatched_it_touches_no_image_and_its_path_is_bounded(preview, port):
+    for index in range(0, 12_000, 3):
+        preview.show(None, estimate_at(index), 0.8, pytest.fail)
+    with flying(preview, estimate_at, 12_000):
+        view = eventually(lambda: (view := json.loads(ask(port, "/view")[1])).get("state") and view)
+    assert MAX_PATH_POINTS / 3 < len(view["path_mm"]) <= MAX_PATH_POINTS
+    assert view["path_mm"][0] == [2000, 0, 1000]
+
+
+def test_it_is_read_only_and_answers_only_to_its_own_names(preview, port):
+    assert ask(port, "/", Host=f"localhost:{port}")[0] == 200
+    assert ask(port, "/", Host="elsewhere.test")[0] == 403
+    assert ask(port, "/preview.py")[0] == 404
+    assert ask(port, "/view", "POST")[0] == 501
+
+
+def test_a_port_in_use_is_refused():
+    with socket.create_server(("127.0.0.1", 0)) as other, pytest.raises(InputError, match="choose a free port"):
+        Preview(RunConfig(preview=other.getsockname()[1]).preview_address())
