@@ -70,7 +70,8 @@ class Browser:
         return base64.b64decode(self.call("Page.captureScreenshot")["data"])
 
     def errors(self):
-        return self._seen("Runtime.exceptionThrown") + self._seen("Log.entryAdded")
+        logged = [event for event in self._seen("Log.entryAdded") if event["entry"]["level"] == "error"]
+        return self._seen("Runtime.exceptionThrown") + logged
 
     def requests(self):
         urls = {event["request"]["url"] for event in self._seen("Network.requestWillBeSent")}

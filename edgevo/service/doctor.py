@@ -3,6 +3,7 @@
 import itertools
 import os
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing
@@ -72,17 +73,18 @@ class Doctor:
         if self._calibration_is_bad:
             yield Finding("skip", "it needs the calibration")
             return
-        deadline_s = time.monotonic() + FRAMES_WITHIN_S
-
-        def give_up_in_time() -> None:
-            if time.monotonic() > deadline_s:
-                raise EdgevoError("it opens, but its frames do not come; check the cable and the power supply")
-
-        with closing(open_inputs(self._config, give_up_in_time)) as inputs:
-            self._rig, deadline_s = inputs.rig, time.monotonic() + FRAMES_WITHIN_S
-            frames = list(itertools.islice(inputs.source, FRAMES))
+        with closing(open_inputs(self._config)) as inputs:
+            self._rig = inputs.rig
+            give_up = threading.Timer(FRAMES_WITHIN_S, inputs.source.close)  # a camera would be awaited for ever
+            if inputs.source.live:
+                give_up.start()
+            try:
+                frames = list(itertools.islice(inputs.source, FRAMES))
+            finally:
+                give_up.cancel()
         if len(frames) < 2:
-            raise EdgevoError("it has fewer than two frames; check that the recording was copied whole")
+            cure = "check the cable and the power supply" if inputs.source.live else "check that it was copied whole"
+            raise EdgevoError(f"it opens, but its frames do not come; {cure}")
         rate_hz = 1e9 / max(float(np.median(np.diff([frame.time_ns for frame in frames]))), 1)
         height, width = frames[-1].images[0].shape
         if min(float(image.std()) for image in frames[-1].images) < MIN_CONTRAST:

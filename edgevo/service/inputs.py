@@ -1,9 +1,8 @@
 """Opens the source and the autopilot link, and settles the rig that they make together."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from edgevo.calibration.rig import Rig
 from edgevo.config.file import Config
@@ -22,6 +21,12 @@ class Inputs:
     link: "AutopilotLink | None"
     rig: Rig
 
+    def health(self) -> dict[str, Any]:
+        health = {f"link_{key}": value for key, value in self.link.health().items()} if self.link else {}
+        if isinstance(self.source, LiveSource):
+            health |= {"camera_dropped": self.source.feed.dropped, "camera_reopened": self.source.feed.reopened}
+        return health
+
     def close(self) -> None:
         try:
             if self.link:
@@ -30,8 +35,7 @@ class Inputs:
             self.source.close()
 
 
-def open_inputs(config: Config, on_idle: Callable[[], None] | None = None) -> Inputs:
-    """`on_idle` is called now and then while a camera gives no frames."""
+def open_inputs(config: Config) -> Inputs:
     run, autopilot = config.run, config.autopilot
     assert run.source is not None
     link_has_imu = bool(run.mavlink) and is_camera(run.source) and not config.camera.imu and run.imu is not False
@@ -42,10 +46,8 @@ def open_inputs(config: Config, on_idle: Callable[[], None] | None = None) -> In
             open_source(run.source, run.mode, False if link_has_imu else run.imu, calib=run.calib, camera=config.camera)
         )
         rig = source.rig if run.camera_height is None else replace(source.rig, camera_height_m=run.camera_height)
-        if isinstance(source, LiveSource):
-            source.on_idle = on_idle or source.on_idle
-            if link_has_imu and autopilot.imu != "off":
-                rig = replace(rig, imu=source.calibrated_rig.imu)
+        if link_has_imu and autopilot.imu != "off" and isinstance(source, LiveSource):
+            rig = replace(rig, imu=source.calibrated_rig.imu)
         link = None
         if run.mavlink:
             from edgevo.autopilot import AutopilotLink

@@ -6,7 +6,6 @@ import socket
 import time
 
 _PINGS_PER_TIMEOUT = 4
-MAX_OUTAGE_S = 10.0  # a camera that has not come back by then may need a new process
 
 
 class Notifier:
@@ -17,22 +16,16 @@ class Notifier:
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) if address else None
         timeout_us = os.environ.get("WATCHDOG_USEC", "")
         self._period_s = min(int(timeout_us) / 1e6 / _PINGS_PER_TIMEOUT, 1.0) if timeout_us.isdecimal() else 1.0
-        self._ping_due_s, self._frame_s = 0.0, time.monotonic()
+        self._ping_due_s = 0.0
 
     def ready(self) -> None:
-        self._frame_s = time.monotonic()
         self._send("READY=1")
 
     def alive(self) -> None:
-        """Only the frame loop calls this: if it hangs, systemd must restart us."""
-        if self._socket:
-            self._frame_s = time.monotonic()
-            self._ping(self._frame_s)
-
-    def waiting(self) -> None:
-        """The frame loop is alive, but its camera gives nothing."""
-        if (now_s := time.monotonic()) - self._frame_s < MAX_OUTAGE_S:
-            self._ping(now_s)
+        """Only the frame loop calls this: if it hangs or its camera stays away, systemd must restart us."""
+        if self._socket and (now := time.monotonic()) >= self._ping_due_s:
+            self._ping_due_s = now + self._period_s
+            self._send("WATCHDOG=1")
 
     def status(self, text: str) -> None:
         self._send("STATUS=" + " ".join(text.split()))
@@ -41,11 +34,6 @@ class Notifier:
         self._send("STOPPING=1")
         if self._socket:
             self._socket.close()
-
-    def _ping(self, now_s: float) -> None:
-        if now_s >= self._ping_due_s:
-            self._ping_due_s = now_s + self._period_s
-            self._send("WATCHDOG=1")
 
     def _send(self, message: str) -> None:
         if self._socket:

@@ -63,14 +63,14 @@ class Session:
     def _open(self, parts: ExitStack) -> None:
         """What can be refused is opened before the kernels, which may take minutes to compile."""
         run, outputs = self._config.run, self._outputs
-        self._inputs = inputs = parts.enter_context(closing(open_inputs(self._config, self._notifier.waiting)))
+        self._inputs = inputs = parts.enter_context(closing(open_inputs(self._config)))
         if inputs.link:
             outputs.attach = inputs.link.attach
             outputs.feeds.append(inputs.link)
         if run.serial:
             from edgevo.autopilot import CompactSerial
 
-            outputs.feeds.append(parts.enter_context(closing(CompactSerial(run.serial))))
+            outputs.feeds.append(parts.enter_context(closing(CompactSerial(run.serial, self._config.autopilot))))
         if address := run.udp_address():
             outputs.feeds.append(parts.enter_context(closing(UdpFeed(address))))
         if address := run.preview_address():
@@ -113,8 +113,7 @@ class Session:
         return FieldLog(folder, self._config.log, metadata, self._health, patient)
 
     def _health(self) -> dict[str, Any]:
-        link = self._inputs.link.health() if self._inputs.link else {}
-        return board_health() | {f"link_{key}": value for key, value in link.items()}
+        return board_health() | self._inputs.health()
 
     def _track(self) -> None:
         source, tally, log = self._inputs.source, self._tally, self._outputs.log

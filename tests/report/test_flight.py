@@ -29,7 +29,8 @@ def eventful(tmp_path_factory):
 
 
 def test_the_report_in_a_browser(eventful, tmp_path):
-    assert main(["report", str(eventful), "--output", str(page := tmp_path / "report.html")]) == 0
+    page = tmp_path / "report.html"
+    assert main(["report", str(eventful), "--output", str(page)]) == 0
     with Browser() as browser:
         browser.open(page.as_uri())
 

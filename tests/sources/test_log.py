@@ -70,7 +70,10 @@ def test_a_damaged_stretch_is_skipped_and_never_misread(tmp_path, caplog):
 
 
 def test_a_part_from_another_board_is_not_mixed_in(tmp_path):
-    (mine,), theirs = write_log(tmp_path / "a", 3, images="all"), write_log(tmp_path / "b", 20, images="all", quota_mb=1)
+    (mine,), theirs = (
+        write_log(tmp_path / "a", 3, images="all"),
+        write_log(tmp_path / "b", 20, images="all", quota_mb=1),
+    )
     theirs[1].rename(mine.parent / theirs[1].name)
     assert len(list(LogSource(mine))) == 3
 
