@@ -20,6 +20,13 @@ from edgevo.sources.tables import NANOSECONDS, read_table
 
 log = logging.getLogger(__name__)
 
+# What a header may call each column. Without such a header they are taken in this order, after the time.
+_COLUMNS = {
+    "imu": [rf"({kind})\w*?[_. ]?{axis}\b" for kind in ("w|g|omega|ang", "a(?!ng)|lin") for axis in "xyz"],
+    "range": ["range"],
+    "wheel": ["speed"],
+}
+
 
 class FolderSource(Source):
     def __init__(self, folder: Path, mode: str | None, imu: bool | None, calib: Path | None, fps: float) -> None:
@@ -43,7 +50,7 @@ class FolderSource(Source):
             self._depth = _partners(left, read_stream(layout.others["depth"], layout, fps), MAX_DEPTH_GAP_NS, "depth")
         used = {"imu": rig.imu, "range": rig.rangefinder, "wheel": rig.wheel_axis}
         self._samples = {
-            sensor: _read_samples(layout.others[sensor], 6 if sensor == "imu" else 1, left.times_ns)
+            sensor: _read_samples(layout.others[sensor], _COLUMNS[sensor], left.times_ns)
             for sensor, calibration in used.items()
             if calibration is not None
         }
@@ -113,10 +120,11 @@ def _partners(left: Stream, other: Stream, max_gap_ns: int, name: str) -> list[P
 
 
 def _read_samples(
-    path: Path, columns: int, frames_ns: NDArray[np.int64]
+    path: Path, names: list[str], frames_ns: NDArray[np.int64]
 ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    table = read_table(path, 1 + columns)
-    times, values = table.times_ns(NANOSECONDS), table.values(list(range(1, 1 + columns)))
+    table = read_table(path, 1 + len(names))
+    places = [table.column(name, 1 + i) for i, name in enumerate(names)]
+    times, values = table.times_ns(NANOSECONDS), table.values(places)
     if times[0] > frames_ns[-1] or times[-1] < frames_ns[0]:
         raise InputError(f"the times in {path} do not overlap the images'; give both in nanoseconds on one clock")
     if not (finite := np.isfinite(values).all(axis=1)).all():

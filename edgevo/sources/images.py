@@ -137,6 +137,6 @@ class EightBits:
         if image.dtype != np.uint16:
             raise InputError(f"the images hold {image.dtype} pixels; save them with 8 or 16 bits")
         if self._bits < 16 and (brightest := int(image.max())):
-            widened = not (image % 257).any() or not (image & 15).any()
+            widened = not (image % 257).any() or not (image % 256).any()
             self._bits = 16 if widened else max(self._bits, (brightest.bit_length() + 1) // 2 * 2)
         return (image >> (self._bits - 8)).astype(np.uint8)

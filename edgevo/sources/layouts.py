@@ -108,9 +108,10 @@ def read_stream(place: Path, layout: Layout, fps: float) -> Stream:
 def _listed(path: Path) -> Stream:
     """EuRoC lists nanoseconds and names in data/; TUM lists seconds and paths."""
     euroc = path.suffix.lower() == ".csv"
-    table = read_table(path, 2)
+    table = read_table(path, 2, ragged=not euroc)  # a path may hold spaces
     base = (child(path.parent, "data") or path.parent) if euroc else path.parent
-    files = [base / (row[1] if euroc else " ".join(row[1:])).replace("\\", "/") for row in table.rows]
+    column = table.column("file", 1)
+    files = [base / (row[column] if euroc else " ".join(row[1:])).replace("\\", "/") for row in table.rows]
     if not files[0].is_file() and files[0].parent.is_dir():  # converted or renamed since they were listed
         by_stem = {file.stem.lower(): file for file in image_files(files[0].parent)}
         files = [by_stem.get(file.stem.lower(), file) for file in files]

@@ -17,7 +17,8 @@ log = logging.getLogger(__name__)
 
 MAX_TABLE_BYTES = 256 << 20
 SECONDS, NANOSECONDS = 10**9, 1
-_STARTS_WITH_NUMBER = re.compile(r"""["']?\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?["']?($|[\s,;|])""")
+# A row starts with a number or holds a long one; a title does neither.
+_ROW = re.compile(r"""["']?\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?["']?($|[\s,;|])|.*\d{10}""")
 
 
 @dataclass(frozen=True)
@@ -28,14 +29,20 @@ class Table:
     lines: list[int]
     decimal_comma: bool
 
+    def column(self, pattern: str, default: int) -> int:
+        """Where the header has the one name that matches."""
+        found = [i for i, name in enumerate(self.header) if re.match(pattern, name.lstrip("# "), re.IGNORECASE)]
+        return found[0] if len(found) == 1 and len(self.header) == len(self.rows[0]) else default
+
     def times_ns(self, unit_ns: int, column: int = 0) -> NDArray[np.int64]:
+        column = self.column("time", column)
         times = np.empty(len(self.rows), np.int64)
         for i, row in enumerate(self.rows):
             try:
                 times[i] = to_nanoseconds(self._number(row[column]), unit_ns)
-            except (ValueError, ArithmeticError):
+            except (ValueError, ArithmeticError, IndexError):
                 unit = "seconds" if unit_ns == SECONDS else "nanoseconds"
-                raise self.error(i, f"{row[column][:40]!r} is not a time in {unit}; correct it") from None
+                raise self.error(i, f"{' '.join(row)[:60]!r} has no time in {unit}; correct it") from None
         if len(back := np.flatnonzero(np.diff(times) <= 0)):
             cure = "sort the rows, and if a spreadsheet has rounded the times, use the original file"
             raise self.error(int(back[0]) + 1, f"the time is not later than the one before; {cure}")
@@ -65,15 +72,18 @@ def to_nanoseconds(number: str, unit_ns: int) -> int:
     return round(value)
 
 
-def read_table(path: Path, columns: int) -> Table:
-    """Rows of at least `columns` fields. Comments, blank rows, and titles above the first row are passed over."""
+def read_table(path: Path, columns: int, ragged: bool = False) -> Table:
+    """Rows of at least `columns` fields, and all of one length unless `ragged`.
+
+    Comments, blank rows, and titles above the first row are passed over.
+    """
     text = read_text(path, MAX_TABLE_BYTES)
     header, numbers = "", []
     lines: list[str] = []
     for number, line in enumerate(text.split("\n"), 1):
         if not (line := line.strip()).strip(',;|" \t'):
             continue
-        if not line.startswith("#") and (lines or _STARTS_WITH_NUMBER.match(line)):
+        if not line.startswith("#") and (lines or _ROW.match(line)):
             lines.append(line)
             numbers.append(number)
         elif not lines:
@@ -81,15 +91,16 @@ def read_table(path: Path, columns: int) -> Table:
     if not lines:
         raise InputError(f"{path} has no row that starts with a time; check that it is the right file")
     separator = next((s for s in ";|\t," if len(_split(lines[0], s)) >= max(columns, 2)), " ")
-    if separator == "," and (columns == 1 or re.match(r"\d+,\d+ ", lines[0])):
+    if separator == "," and re.fullmatch(r"\d+,\d+([eE][-+]?\d+)?( +[^, ].*)?", lines[0]):  # a decimal comma
         separator = " "
     table = Table(path, _split(header, separator), [_split(x, separator) for x in lines], numbers, separator != ",")
     if len(lines) > 1 and len(table.rows[-1]) < columns and not text.endswith("\n"):
         log.warning("%s ends in the middle of a row, which is left out", path)
         del table.rows[-1], table.lines[-1]
+    expected = max(columns, len(table.rows[0]))
     for i, row in enumerate(table.rows):
-        if len(row) < columns:
-            raise table.error(i, f"found {len(row)} fields where {columns} are needed; correct the row")
+        if len(row) < columns or (len(row) != expected and not ragged):
+            raise table.error(i, f"found {len(row)} fields, not {expected}; correct the row")
     return table
 
 
