@@ -6,6 +6,7 @@ from edgevo.errors import InputError
 
 METHODS = ("window", "2d2d", "2d3d", "3d3d")
 DETECTORS = ("fast", "harris", "shi-tomasi", "blob")
+PNP_SOLVERS = ("p3p", "epnp", "dlt", "sqpnp")
 MIN_POINTS, MAX_POINTS = 40, 1000
 
 
@@ -17,9 +18,10 @@ class OdometryConfig:
     loops: bool = False
     # Parts of the image to ignore, each (left, top, right, bottom) as shares of the width and height.
     mask: tuple[tuple[float, float, float, float], ...] = ()
+    pnp: str = "p3p"  # what RANSAC draws poses from, in the method 2d3d
 
     def __post_init__(self) -> None:
-        for key, choices in (("method", METHODS), ("detector", DETECTORS)):
+        for key, choices in (("method", METHODS), ("detector", DETECTORS), ("pnp", PNP_SOLVERS)):
             if getattr(self, key) not in choices:
                 raise InputError(f"odometry.{key} is {getattr(self, key)!r}; choose from {', '.join(choices)}")
         if not MIN_POINTS <= self.points <= MAX_POINTS:

@@ -57,14 +57,10 @@ def pose_sqpnp(bearings: ArrayLike, points: ArrayLike) -> Array:
     rotations nearest to each of its eigenvectors, and the lowest end with the points in front is the answer.
     """
     rays, targets = sightings(bearings, points, SQPNP_POINTS)
-    centre, axes, _ = _principal_axes(rays, targets)
+    centre, _, _ = _principal_axes(rays, targets)
     cost, shift = _rotation_cost(rays, targets - centre)
     starts = np.linalg.eigh(cost)[1].T.reshape(9, 3, 3)
     rotations = nearest_rotation(np.concatenate([starts, -starts]))
-    if len(axes) == 2:  # a plane looks much the same when it leans the other way
-        sight, normal = np.linalg.svd(rays, full_matrices=False)[2][0], np.cross(*axes)
-        mirrors = np.eye(3) - 2 * np.outer(sight, sight), np.eye(3) - 2 * np.outer(normal, normal)
-        rotations = np.concatenate([rotations, mirrors[0] @ rotations @ mirrors[1]])
     for _ in range(30):
         tangents = (_GENERATORS @ rotations[:, None]).reshape(-1, 3, 9)
         slopes = rotations.reshape(-1, 9) @ cost

@@ -1,5 +1,6 @@
 """Trajectories as TUM, EuRoC or KITTI text, and the pairing of two by time."""
 
+import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,7 @@ _FIELDS = ("time", "px", "py", "pz", "qx", "qy", "qz", "qw")
 _SCALAR_FIRST = [0, 1, 2, 3, 5, 6, 7, 4]
 # tx, pos.x, p_RS_R_x; qw, orientation.w, q_RS_w
 _FIELD_NAME = re.compile(r"(?:field\.)?(?:pose\.)*(?:(q|ori|rot)|(?:[pt](?:os|ra|[_.]|(?=.$))|(?=.$))).*?([xyzw])")
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,8 @@ class Trajectory:
 
 def read_trajectory(path: Path) -> Trajectory:
     table = read_table(path, TUM_FIELDS)
+    if sum(title[-1:].isdigit() and not title[0].isalpha() for title in table.header[1:]) >= TUM_FIELDS - 1:
+        _log.warning("%s: the row above line %d does not start with a number, and is left out", path, table.lines[0])
     width, columns = len(table.rows[0]), _named_columns(table.header)
     if columns is None and width not in (TUM_FIELDS, KITTI_FIELDS, EUROC_FIELDS):
         raise table.error(
