@@ -1,16 +1,17 @@
 """The places that are kept, in fixed memory."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from edgevo.jit.arrays import Bytes2, Floats1, Floats2
+from edgevo.jit import kernel
+from edgevo.jit.arrays import Bytes2, Floats1, Floats2, Floats3, Ints1
 from edgevo.odometry.places.index import Index
-from edgevo.odometry.places.view import View
+from edgevo.odometry.places.similarity import offset_between
+from edgevo.odometry.places.view import POINT_COLUMNS, View
 from edgevo.vision.descriptors import Features
 
-# The columns of a place's points.
-PIXEL, BEARING, INVERSE_DISTANCE, SIGMA = slice(0, 2), slice(2, 5), 5, 6
 NEWEST_KEPT = 16
 FAR = 4.0  # a separation at which two places have nothing to do with each other
 
@@ -19,33 +20,8 @@ FAR = 4.0  # a separation at which two places have nothing to do with each other
 class Place:
     image: Bytes2
     features: Features = field(default_factory=Features)
-    points: Floats2 = field(default_factory=lambda: np.zeros((0, 7)))
-
-
-def median(values: Floats1) -> float:
-    """NumPy's takes ten times as long on so few."""
-    return float(np.sort(values)[len(values) // 2])
-
-
-def scale_of(similarity: Floats2) -> float:
-    return float(similarity[0, :3] @ similarity[0, :3]) ** 0.5
-
-
-def rigid(similarity: Floats2) -> Floats2:
-    pose = similarity.copy()
-    pose[:3, :3] /= scale_of(similarity)
-    return pose
-
-
-def inverse(similarity: Floats2) -> Floats2:
-    return np.asarray(np.linalg.inv(similarity), np.float64)
-
-
-def offset(a: Floats2, b: Floats2) -> tuple[float, float]:
-    """How far the camera b lies from a, in a's lengths, and the angle between them."""
-    scale = scale_of(a)
-    shift, cosine = b[:3, 3] - a[:3, 3], 0.5 * np.vdot(a[:3, :3], b[:3, :3]) / (scale * scale_of(b)) - 0.5
-    return float(shift @ shift) ** 0.5 / scale, float(np.arccos(min(max(cosine, -1.0), 1.0)))
+    points: Floats2 = field(default_factory=lambda: np.zeros((0, POINT_COLUMNS)))
+    rays: Floats2 | None = None  # of the features; worked out when first needed
 
 
 class Atlas:
@@ -63,48 +39,54 @@ class Atlas:
         self.nearness = np.zeros(capacity)  # the median inverse distance
         self.travel = np.zeros(capacity)  # the separations from place to place, summed
         self.added = 0
-        self._separations = np.full((capacity, capacity), np.inf, np.float32)  # to newer places, when those came
-        self._nearest = np.full(capacity, np.inf, np.float32)
+        # For each place, the nearest newer one and its separation.
+        self._stand_ins, self._crowding = np.full(capacity, -1), np.full(capacity, FAR)
 
     def separations(self, map_from_camera: Floats2, world: int) -> Floats1:
-        poses = self.map_from_place
-        scales = np.sqrt(np.einsum("ij,ij->i", poses[:, 0, :3], poses[:, 0, :3]))
-        shifts = poses[:, :3, 3] - map_from_camera[:3, 3]
-        cosines = poses[:, :3, 2] @ map_from_camera[:3, 2] / (scales * scale_of(map_from_camera))
-        distances = np.sqrt(np.einsum("ij,ij->i", shifts, shifts)) * self.nearness / scales
-        return np.where(self.worlds == world, distances + np.sqrt(abs(2.0 - 2.0 * cosines)), np.inf)
+        separations = np.empty(len(self.places))
+        separate(self.map_from_place, self.nearness, self.worlds, map_from_camera, world, separations)
+        return separations
 
     def spare_slot(self, in_use: int | None) -> int:
         """A free one, or else that of the place that a newer one best stands in for."""
         if self.added < len(self.places):
             return self.added
-        crowding = np.minimum(self._nearest, FAR) + 1e-9 * self.serials
+        crowding = np.where(self.serials < self.added - NEWEST_KEPT, self._crowding + 1e-9 * self.serials, np.inf)
         if in_use is not None:
             crowding[in_use] = np.inf
-        return int(np.where(self.serials < self.added - NEWEST_KEPT, crowding, np.inf).argmin())
+        return int(crowding.argmin())
 
-    def put(
-        self,
-        slot: int,
-        view: View,
-        points: Floats2,
-        nearness: float,
-        map_from_place: Floats2,
-        world: int,
-        travel: float,
-    ) -> None:
+    def put(self, slot: int, view: View, nearness: float, map_from_place: Floats2, world: int, travel: float) -> None:
         place = self.places[slot]
         if self.serials[slot] >= 0:
-            self.index.remove(slot, place.features)
-            bereft = (self._separations[:, slot] == self._nearest) & (self._nearest < FAR)
-            self._separations[slot] = self._separations[:, slot] = self._nearest[slot] = np.inf
-            self._nearest[bereft] = self._separations[bereft].min(axis=1)
-            self.worlds[slot] = -1
-        self._separations[:, slot] = separations = self.separations(map_from_place, world)
-        np.minimum(self._nearest, separations, out=self._nearest, casting="same_kind")
-        place.image[:], place.points = view.image, points
+            self._vacate(slot)
+        separations = self.separations(map_from_place, world)
+        nearer = separations < self._crowding
+        self._stand_ins[nearer], self._crowding[nearer] = slot, separations[nearer]
+        place.image[:], place.points, place.rays = view.image, view.points, None
         view.describe(place.features)
         self.index.add(slot, place.features)
         self.map_from_place[slot], self.nearness[slot], self.travel[slot] = map_from_place, nearness, travel
         self.serials[slot], self.worlds[slot] = self.added, world
         self.added += 1
+
+    def _vacate(self, slot: int) -> None:
+        self.index.remove(slot, self.places[slot].features)
+        self.worlds[slot], self._stand_ins[slot], self._crowding[slot] = -1, -1, FAR
+        for bereft in np.flatnonzero(self._stand_ins == slot):
+            separations = self.separations(self.map_from_place[bereft], self.worlds[bereft])
+            separations[self.serials <= self.serials[bereft]] = FAR
+            self._stand_ins[bereft] = nearest = separations.argmin()
+            self._crowding[bereft] = separations[nearest]
+
+
+@kernel
+def separate(poses: Floats3, nearness: Floats1, worlds: Ints1, pose: Floats2, world: int, out: Floats1) -> None:
+    for slot in range(len(poses)):
+        out[slot] = math.inf
+        if worlds[slot] == world:
+            distance, angle = offset_between(poses[slot], pose)
+            out[slot] = distance * nearness[slot] + angle
+
+
+KERNELS = (separate,)

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from edgevo.jit.arrays import Floats1, Floats2
-from edgevo.odometry.places.atlas import INVERSE_DISTANCE, PIXEL, SIGMA, Atlas, median, offset
+from edgevo.odometry.places.atlas import Atlas
 from edgevo.odometry.places.recognition import Recogniser, Search, Sighting
-from edgevo.odometry.places.view import View
+from edgevo.odometry.places.similarity import inverse, offset
+from edgevo.odometry.places.view import INVERSE_DISTANCE, PIXEL, SIGMA, View
 from edgevo.optimize.pose_graph import Edge, PoseGraph
 
 MIN_TRAVEL = 1.0  # along the graph; nearer places are tied well enough
@@ -31,7 +32,7 @@ class LoopCloser:
     def follow(self, previous: int, slot: int) -> None:
         """Tie a new place to the one that the odometry came from."""
         atlas = self._atlas
-        a_from_b = np.linalg.solve(atlas.map_from_place[previous], atlas.map_from_place[slot])
+        a_from_b = inverse(atlas.map_from_place[previous]) @ atlas.map_from_place[slot]
         travel = max(atlas.travel[slot] - atlas.travel[previous], 0.1)
         self.graph.add(Edge(previous, slot, a_from_b, travel * self._variances(DRIFT_SIGMAS, slot), travel))
 
@@ -100,7 +101,8 @@ class LoopCloser:
         paired = (gaps.min(axis=1) < SCALE_PAIR_PX) & (sighting.inverse_distances > 0)
         if np.count_nonzero(paired) < MIN_SCALE_PAIRS:
             return None
-        return median(points[gaps.argmin(axis=1)[paired], INVERSE_DISTANCE] / sighting.inverse_distances[paired])
+        ratios = points[gaps.argmin(axis=1)[paired], INVERSE_DISTANCE] / sighting.inverse_distances[paired]
+        return float(np.sort(ratios)[len(ratios) // 2])
 
     def _variances(self, sigmas: Floats1, slot: int) -> Floats2:
         variances = sigmas**2
@@ -112,7 +114,7 @@ class LoopCloser:
         poses, worlds = self._atlas.map_from_place, self._atlas.worlds
         seen, believed = poses[edge.a] @ edge.a_from_b, poses[edge.b]
         to, start = (seen, believed) if worlds[edge.a] < worlds[edge.b] else (believed, seen)
-        move = _level_move(to, start) if self._freedom == 4 else to @ np.linalg.inv(start)
+        move = _level_move(to, start) if self._freedom == 4 else to @ inverse(start)
         earlier, later = sorted(worlds[[edge.a, edge.b]])
         moved = worlds == later
         poses[moved], worlds[moved], self.graph.held[moved] = move @ poses[moved], earlier, False

@@ -11,30 +11,20 @@ import numpy as np
 from edgevo.geometry.lens import Lens
 from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats1, Floats2
-from edgevo.odometry.places import recognition
-from edgevo.odometry.places.atlas import (
-    BEARING,
-    INVERSE_DISTANCE,
-    PIXEL,
-    SIGMA,
-    Atlas,
-    inverse,
-    median,
-    offset,
-    rigid,
-    scale_of,
-)
+from edgevo.odometry.places import atlas, index, recognition, similarity, view
+from edgevo.odometry.places.atlas import Atlas
 from edgevo.odometry.places.loops import LoopCloser
 from edgevo.odometry.places.recognition import MIN_POINTS, Recogniser, Sighting
+from edgevo.odometry.places.similarity import inverse, offset, rigid, scale_of
 from edgevo.odometry.places.trajectory import Trajectory
-from edgevo.odometry.places.view import View, shrunk
+from edgevo.odometry.places.view import BEARING, INVERSE_DISTANCE, SIGMA, View, shrunk
 from edgevo.optimize import pose_graph
 from edgevo.vision.descriptors import Features
 from edgevo.vision.pyramid import Pyramid
 
 PLACES, PLACES_WITH_LOOPS = 128, 512
 SPACING = 0.2  # the separation from one place to the next
-FRAMES_PER_PLACE = 8  # at least, which bounds the cost
+FRAMES_PER_PLACE = 10  # at least, which bounds the cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +42,15 @@ class Relocation:
 class _Keyframe:
     frame: int
     world_from_camera: Floats2
-    points: Floats2
+    travel: float  # its separation from the anchor
 
 
 class Places:
     """`freedom` is what the odometry cannot observe: 7 for one camera, 6 with scale, 4 when the world's z is up too."""
 
     def __init__(self, lens: Lens, freedom: int, loops: bool) -> None:
-        precompile(*recognition.KERNELS, *(pose_graph.KERNELS if loops else ()))
+        for module in (atlas, index, recognition, similarity, view, *[pose_graph] * loops):
+            precompile(*module.KERNELS)
         level, small = shrunk(lens)
         self._zoom = 1 << level
         self._waiting_view, self._view = (View(level, small.width, small.height) for _ in range(2))
@@ -73,7 +64,7 @@ class Places:
         self._job: Iterator[None] | None = None
         # The place that the odometry last kept or found, which ties the world to the map.
         self._anchor: int | None = None
-        self._anchor_from_world: Floats2 = np.eye(4)
+        self._world_from_anchor: Floats2 = np.eye(4)
         self._unanchored_map_from_world = np.eye(4)
 
     @property
@@ -91,13 +82,18 @@ class Places:
         sigmas: Floats1,
     ) -> None:
         """Only copies. `work` makes a place of the keyframe if it shows something new; so does a loss."""
-        points = np.empty((len(pixels), 7))
-        points[:, PIXEL], points[:, BEARING] = pixels, bearings
-        points[:, INVERSE_DISTANCE], points[:, SIGMA] = inverse_distances, sigmas
-        if len(points) >= MIN_POINTS:
-            self._waiting_view.take(pyramid)
-            self._waiting = _Keyframe(len(self._trajectory), np.array(world_from_camera, np.float64), points)
-            self._due = self._anchor is None or self._travel(self._anchor, self._waiting) > SPACING
+        if len(pixels) < MIN_POINTS:
+            return
+        self._waiting_view.take(pyramid)
+        self._waiting_view.take_points(pixels, bearings, inverse_distances, sigmas)
+        pose, travel = np.array(world_from_camera, np.float64, order="C"), 0.0
+        if self._anchor is not None:
+            distance, angle = offset(self._world_from_anchor, pose)
+            travel = distance * self._atlas.nearness[self._anchor] + angle
+        self._waiting, self._due = (
+            _Keyframe(len(self._trajectory), pose, travel),
+            self._anchor is None or travel > SPACING,
+        )
 
     def work(self) -> None:
         """Call once a frame: one bounded slice of keeping a place, searching for a loop or optimising."""
@@ -156,32 +152,24 @@ class Places:
     def _map_from_world(self) -> Floats2:
         if self._anchor is None:
             return self._unanchored_map_from_world
-        return self._atlas.map_from_place[self._anchor] @ self._anchor_from_world
-
-    def _travel(self, anchor: int, keyframe: _Keyframe) -> float:
-        distance, angle = offset(np.eye(4), self._anchor_from_world @ keyframe.world_from_camera)
-        return distance * self._atlas.nearness[anchor] + angle
+        return self._atlas.map_from_place[self._anchor] @ inverse(self._world_from_anchor)
 
     def _keep_waiting(self) -> None:
         keyframe, atlas, anchor = self._waiting, self._atlas, self._anchor
         self._waiting, self._due = None, False
         if keyframe is None:
             return
-        points = keyframe.points[np.isfinite(keyframe.points.sum(axis=1))]
-        if len(points) < MIN_POINTS or not (nearness := median(points[:, INVERSE_DISTANCE])) > 0:
+        nearness = self._waiting_view.sift_points()
+        if len(self._waiting_view.points) < MIN_POINTS:
             return
-        points = points[points[:, SIGMA] < 0.5 * np.maximum(points[:, INVERSE_DISTANCE], nearness)]
-        if len(points) < MIN_POINTS:
-            return
-        points[:, PIXEL] = (points[:, PIXEL] + 0.5) / self._zoom - 0.5
-        world, travel = atlas.added, atlas.travel.max()
+        world, travel = atlas.added, 0.0
         if anchor is not None:
-            world, travel = atlas.worlds[anchor], atlas.travel[anchor] + self._travel(anchor, keyframe)
+            world, travel = atlas.worlds[anchor], atlas.travel[anchor] + keyframe.travel
         self._view, self._waiting_view, self._frames_since_place = self._waiting_view, self._view, 0
         pose, slot = self._map_from_world() @ keyframe.world_from_camera, atlas.spare_slot(anchor)
         if self._loops and atlas.serials[slot] >= 0:
             self._forget(self._loops, slot)
-        atlas.put(slot, self._view, points, nearness, pose, world, travel)
+        atlas.put(slot, self._view, nearness, pose, world, travel)
         self._anchor_at(slot, keyframe.world_from_camera, keyframe.frame)
         if self._loops:
             self._loops.graph.held[slot] = anchor is None
@@ -194,10 +182,10 @@ class Places:
         if (heir := loops.graph.remove(slot)) is None:
             self._trajectory.bequeath(serials[slot], -1, poses[slot])
         else:
-            self._trajectory.bequeath(serials[slot], serials[heir], np.linalg.solve(poses[heir], poses[slot]))
+            self._trajectory.bequeath(serials[slot], serials[heir], inverse(poses[heir]) @ poses[slot])
 
     def _anchor_at(self, slot: int, world_from_place: Floats2, frame: int) -> None:
-        self._anchor, self._anchor_from_world = slot, inverse(world_from_place)
+        self._anchor, self._world_from_anchor = slot, world_from_place
         if self._loops:
             self._trajectory.anchor(frame, self._atlas.serials[slot], world_from_place)
 
@@ -224,7 +212,7 @@ class Places:
         earlier = self._anchor is None or atlas.worlds[slot] != atlas.worlds[self._anchor]
         world_from_place = atlas.map_from_place[slot].copy()
         if not earlier:
-            world_from_place = np.linalg.solve(self._map_from_world(), world_from_place)
+            world_from_place = inverse(self._map_from_world()) @ world_from_place
         if self._loops:
             self._trajectory.break_off()
         self._anchor_at(slot, world_from_place, len(self._trajectory))

@@ -14,8 +14,9 @@ from edgevo.geometry.lens import Lens
 from edgevo.geometry.projection import unproject_all
 from edgevo.geometry.refinement import step_pose
 from edgevo.jit.arrays import Flags1, Floats1, Floats2
-from edgevo.odometry.places import index, verification, view
-from edgevo.odometry.places.atlas import Atlas, inverse, offset, rigid
+from edgevo.odometry.places import verification
+from edgevo.odometry.places.atlas import Atlas
+from edgevo.odometry.places.similarity import inverse, offset, rigid
 from edgevo.odometry.places.verification import CHI_SQUARE, CORRELATION, NEARNESS, OUT_OF_VIEW
 from edgevo.odometry.places.view import View
 from edgevo.vision import matching
@@ -32,7 +33,9 @@ SAME_POSE = 0.05  # a separation that measurement alone can explain
 # By degrees of freedom: the most that the odometry drifts in position and in angle, as shares of its travel.
 MAX_DRIFT = {7: (0.12, 0.02), 6: (0.05, 0.02), 4: (0.05, 0.01)}
 
-KERNELS = (*view.KERNELS, *index.KERNELS, *matching.KERNELS, *verification.KERNELS, *pnp.KERNELS, unproject_all)
+_ABOVE_DIAGONAL = np.triu(np.ones((6, 6)), 1)
+
+KERNELS = (*matching.KERNELS, *verification.KERNELS, *pnp.KERNELS, unproject_all)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,14 +78,15 @@ class Recogniser:
     ) -> Sighting | None:
         """`guess` is a `map_from_camera` near which to look, or for a `rival` away from which."""
         place = self._atlas.places[slot]
-        rays = np.empty((place.features.count, 5))
-        verification.borrow_depths(self._lens, place.features.pixels, place.points, rays)
+        if (rays := place.rays) is None:
+            rays = place.rays = np.empty((place.features.count, 5))
+            verification.borrow_depths(self._lens, place.features.pixels, place.points, rays)
         if guess is None:
             pairs = matching.match(place.features, features)
         else:
             gates, guessed = (
                 np.empty((len(rays), 4)),
-                inverse(rigid(np.linalg.solve(self._atlas.map_from_place[slot], guess))),
+                inverse(rigid(inverse(self._atlas.map_from_place[slot]) @ guess)),
             )
             verification.expect(self._lens, guessed, rays, gates)
             if rival:  # repeating texture is what fails the ratio test
@@ -112,7 +116,7 @@ class Recogniser:
             for softness in softnesses:
                 system = np.zeros((7, 7))
                 verification.linearise_points(self._lens, camera_from_place, place.points, seen, softness, system)
-                if not step_pose(system, 1e-6, camera_from_place):
+                if not step_pose(system, 0.0, camera_from_place):
                     return None
             found = seen[:, CHI_SQUARE] < MAX_CHI_SQUARE
             if (count := np.count_nonzero(found)) < MIN_POINTS // 2:
@@ -121,8 +125,7 @@ class Recogniser:
         share = count / np.count_nonzero(seen[:, CORRELATION] > OUT_OF_VIEW)
         if count < MIN_POINTS or share < MIN_SHARE:
             return None
-        lower = np.tril(system[:6, :6])
-        covariance = inverse(lower + lower.T * (1.0 - np.eye(6)) + 1e-9 * np.eye(6))
+        covariance = np.asarray(np.linalg.inv(system[:6, :6] + system[:6, :6].T * _ABOVE_DIAGONAL), np.float64)
         variances = covariance.diagonal()
         if not variances[:3].sum() * self._atlas.nearness[slot] ** 2 + variances[3:].sum() < MAX_SIGMA**2:
             return None

@@ -13,7 +13,7 @@ from edgevo.geometry.small import add_scaled, cross, dot, norm, rotate, rotation
 from edgevo.jit import helper, inline, kernel, local_array
 from edgevo.jit.arrays import Bytes2, Floats1, Floats2, Ints2, Singles2, Vec3
 from edgevo.jit.simd import load32, store
-from edgevo.odometry.places.atlas import INVERSE_DISTANCE, SIGMA
+from edgevo.odometry.places.view import INVERSE_DISTANCE, SIGMA
 from edgevo.vision.patch import PATCH_SIZE, SOURCE_ROWS, SOURCE_SIDE, XX, XY, YY, align, inside, warp_patch
 from edgevo.vision.pyramid import BORDER_ROWS, LEFT
 

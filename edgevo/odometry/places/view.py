@@ -1,12 +1,14 @@
 """A frame as places are kept and recognised: small, with described corners."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from edgevo.geometry.lens import Lens
 from edgevo.jit import kernel
-from edgevo.jit.arrays import Bytes2, Ints2, Singles2
+from edgevo.jit.arrays import Bytes2, Floats1, Floats2, Ints2, Singles2
+from edgevo.jit.simd import load32, store
 from edgevo.vision.corners import BEST_SCORE, BEST_X, BEST_Y, best_in_cells, fast_scores
 from edgevo.vision.descriptors import MAX_FEATURES, Features, Pattern, describe
 from edgevo.vision.pyramid import BORDER_ROWS, HEIGHT, LEFT, TOP, WIDTH, Pyramid
@@ -15,6 +17,8 @@ MAX_PIXELS = 140_000
 MARGIN_PX = 4
 MIN_CELL_PX = 16
 MIN_SCORE = 4
+# The columns of an array of points.
+PIXEL, BEARING, INVERSE_DISTANCE, SIGMA, POINT_COLUMNS = slice(0, 2), slice(2, 5), 5, 6, 7
 
 
 def shrunk(lens: Lens) -> tuple[int, Lens]:
@@ -35,12 +39,13 @@ def shrunk(lens: Lens) -> tuple[int, Lens]:
 
 
 class View:
-    """Two levels of a frame's pyramid, from `level` down."""
+    """Two levels of a frame's pyramid, from `level` down, and the odometry's points in it."""
 
     def __init__(self, level: int, width: int, height: int) -> None:
         self._level = level
         self.pyramid = Pyramid(width, height, levels=2)
         self.image = self.pyramid.pixels[: height + 2 * BORDER_ROWS, : width + 2 * LEFT]  # with its border
+        self.points = np.zeros((0, POINT_COLUMNS))
         self._pattern = Pattern(self.pyramid)
         self._scores = np.zeros_like(self.pyramid.pixels)
         self._box = (
@@ -52,10 +57,18 @@ class View:
         self._cells = _grid(*self._box)
 
     def take(self, pyramid: Pyramid) -> None:
-        for ours, theirs in zip(self.pyramid.layout.tolist(), pyramid.layout[self._level :].tolist(), strict=False):
-            rows, columns = ours[HEIGHT] + 2 * BORDER_ROWS, ours[WIDTH] + 2 * LEFT
-            to, start = ours[TOP] - BORDER_ROWS, theirs[TOP] - BORDER_ROWS
-            self.pyramid.pixels[to : to + rows, :columns] = pyramid.pixels[start : start + rows, :columns]
+        copy_levels(pyramid.pixels, pyramid.layout, self._level, self.pyramid.pixels, self.pyramid.layout)
+
+    def take_points(self, pixels: Floats2, bearings: Floats2, inverse_distances: Floats1, sigmas: Floats1) -> None:
+        self.points = points = np.empty((len(pixels), POINT_COLUMNS))
+        points[:, PIXEL], points[:, BEARING] = pixels, bearings
+        points[:, INVERSE_DISTANCE], points[:, SIGMA] = inverse_distances, sigmas
+
+    def sift_points(self) -> float:
+        """Once: keep the points whose distance is known, in this view's pixels. Returns their median nearness."""
+        count, nearness = sift(self.points, 0.5**self._level)
+        self.points = self.points[:count]
+        return nearness
 
     def describe(self, features: Features) -> None:
         """The odometry's own points will not do: they have slid off their corners, and some lie on edges."""
@@ -74,6 +87,34 @@ def _grid(x0: int, y0: int, x1: int, y1: int) -> Ints2:
 
 
 @kernel
+def copy_levels(source: Bytes2, source_layout: Ints2, first: int, pixels: Bytes2, layout: Ints2) -> None:
+    for level in range(len(layout)):
+        for row in range(-BORDER_ROWS, layout[level, HEIGHT] + BORDER_ROWS):
+            start, to = (source_layout[first + level, TOP] + row) * source.shape[1], (layout[level, TOP] + row)
+            for x in range(0, layout[level, WIDTH] + 2 * LEFT, 32):
+                store(pixels, to * pixels.shape[1] + x, load32(source, start + x))
+
+
+@kernel
+def sift(points: Floats2, zoom: float) -> tuple[int, float]:
+    """The median is taken among the points that are known within a half, to 5% by bisection."""
+    low, high, count = 1e-9, 1e9, 0
+    for _ in range(10):
+        nearness, balance = math.sqrt(low * high), 0
+        for i in range(len(points)):
+            if points[i, SIGMA] < 0.5 * points[i, INVERSE_DISTANCE]:
+                balance += 1 if points[i, INVERSE_DISTANCE] > nearness else -1
+        low, high = (nearness, high) if balance > 0 else (low, nearness)
+    for i in range(len(points)):
+        finite = True
+        for k in range(POINT_COLUMNS):
+            points[count, k] = (points[i, k] + 0.5) * zoom - 0.5 if k < 2 else points[i, k]
+            finite &= abs(points[count, k]) < math.inf
+        count += finite and points[count, SIGMA] < 0.5 * max(points[count, INVERSE_DISTANCE], nearness)
+    return count, nearness
+
+
+@kernel
 def keep_peaks(scores: Bytes2, cells: Ints2, pixels: Singles2) -> int:
     """A cell's best pixel may be only the foot of a corner in the next cell."""
     count = 0
@@ -89,4 +130,4 @@ def keep_peaks(scores: Bytes2, cells: Ints2, pixels: Singles2) -> int:
     return count
 
 
-KERNELS = (fast_scores, best_in_cells, keep_peaks, describe)
+KERNELS = (copy_levels, sift, fast_scores, best_in_cells, keep_peaks, describe)
