@@ -29,6 +29,7 @@ ATTITUDE_WAIT_NS = 1_200_000_000  # a heartbeat's period, and the answer to our 
 CAMERA_SILENCE_NS = 1_000_000_000
 LATENCIES = 200
 
+_AWAITING_ATTITUDE = "awaiting attitude"
 _EXPLANATIONS = {
     feed.NO_SCALE: "their scale is unknown; one camera needs an IMU, a rangefinder, wheels or --camera-height",
     feed.WRONG_MOUNTING: "our tilt and the autopilot's disagree; set autopilot.camera_rpy_deg to the camera's mounting",
@@ -96,7 +97,8 @@ class AutopilotLink:
         if (estimate.state, refusal or estimate.reason) != self._status:
             self._status, self._refusal = (estimate.state, refusal or estimate.reason), refusal
             self._talk.feeding = state is not None
-            self._announcer.report(estimate.state, refusal or estimate.reason, state is not None, now_ns)
+            told = State.STARTING if refusal == _AWAITING_ATTITUDE else estimate.state
+            self._announcer.report(told, refusal or estimate.reason, state is not None, now_ns)
             if refusal in _EXPLANATIONS:
                 self._explain(f"no poses go to the autopilot: {_EXPLANATIONS[refusal]}")
 
@@ -137,7 +139,7 @@ class AutopilotLink:
             return "frames are too old"
         # A first pose with a made-up heading would turn the autopilot's, or lead it the wrong way.
         waiting = self._published_ns - max(self._started_ns, self._talk.met_ns) < ATTITUDE_WAIT_NS
-        return "awaiting attitude" if waiting and not (self._feed.headed or self._talk.sensors.has_attitude) else ""
+        return _AWAITING_ATTITUDE if waiting and not (self._feed.headed or self._talk.sensors.has_attitude) else ""
 
     def _belief_at(self, time_ns: int) -> feed.Belief | None:
         time_ns = time_ns if self._live else time.monotonic_ns()

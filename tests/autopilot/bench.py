@@ -1,4 +1,4 @@
-"""A link and a stand-in in lockstep on a clock that only the test advances, so that a loaded machine changes nothing."""
+"""A link and a stand-in in lockstep, on a clock that only the test advances, so that load changes nothing."""
 
 import time
 
@@ -81,12 +81,23 @@ class Bench:
     def fly(self, seconds, alter=lambda estimate: estimate, period_ns=50_000_000):
         """Returns the fixes of that time."""
         before = len(self.autopilot.fixes)
-        for _ in range(round(seconds * 1e9 / period_ns)):
-            self.idle(period_ns // 2)
-            self.clock.now_ns += period_ns // 2
+        for time_ns in range(self.clock.now_ns, self.clock.now_ns + round(seconds * 1e9), period_ns):
+            self.idle(time_ns + period_ns // 2 - self.clock.now_ns)
+            self.clock.now_ns = time_ns + period_ns
             self.publish(alter)
+            self._let_the_pose_leave(by_ns=self.clock.now_ns + period_ns // 2)
             self.settle()
         return self.autopilot.fixes[before:]
+
+    def _let_the_pose_leave(self, by_ns):
+        """It may wait behind another message, and the line stays busy for as long as the clock stands."""
+        line = self.link._line
+
+        def pass_time():
+            self.clock.now_ns = max(self.clock.now_ns, min(line._free_at_ns, by_ns))
+            time.sleep(0.001)
+
+        wait_for(lambda: not line._newest or line._free_at_ns > by_ns, pass_time)
 
     def errors(self, fix):
         """Of a fix against the truth: metres, radians."""

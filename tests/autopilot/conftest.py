@@ -21,9 +21,14 @@ def make_wire(tmp_path):
 
 
 @pytest.fixture
-def make_bench(make_wire, monkeypatch):
-    clock, made = Clock(), []
-    monkeypatch.setattr(time, "monotonic_ns", clock)
+def clock(monkeypatch):
+    monkeypatch.setattr(time, "monotonic_ns", Clock())
+    return time.monotonic_ns
+
+
+@pytest.fixture
+def make_bench(make_wire, clock):
+    made = []
 
     def make(wire="udpout", motion=weave, baud=921600, **options):
         made.append(Bench(clock, make_wire(wire, baud), motion, **options))

@@ -13,16 +13,12 @@ class ParameterTable:
     def __init__(self, px4):
         self.px4 = px4
         self.values = {}
-        self.after_reboot = {}  # shown only once the parameter that enables them has been set
         self.read_only = set()
         self.lose_every, self._requests = 0, 0
         self.on_set = lambda name: None
 
     def fuses_vision(self):
         return bool(self.values.get("EKF2_EV_CTRL", 1) & 1) if self.px4 else self.values.get("EK3_SRC1_POSXY", 6) == 6
-
-    def reboot(self):
-        self.values = self.after_reboot | self.values
 
     def answer(self, request):
         self._requests += 1

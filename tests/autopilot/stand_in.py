@@ -29,7 +29,7 @@ class StandIn:
         self.start_ns = time.monotonic_ns()
         self.parameters = ParameterTable(self.px4)
         self.armed = self.talking = self.lacks_highres_imu = self.has_position = False
-        self.range_cm, self.imu_delay_s = 150, 0.0
+        self.range_cm, self.imu_delay_s, self.turns = 150, 0.0, 0
         self.fixes, self.faults, self.received = [], [], []
         self._mav = mavlink.MAVLink(wire, system_id, 1)
         self._mav.robust_parsing = True
@@ -83,6 +83,7 @@ class StandIn:
             while not stop.is_set():
                 self.listen(0.01)
                 self.speak()
+                self.turns += 1
 
         thread = threading.Thread(target=serve)
         thread.start()
@@ -103,8 +104,8 @@ class StandIn:
 
     def _compose(self, name, us, t):
         mav, ms = self._mav, us // 1000
-        receiving = self._fix_ns is not None and time.monotonic_ns() - self._fix_ns < 3e9
-        aided = self.has_position or (receiving and self.parameters.fuses_vision())
+        receiving = self.has_position or (self._fix_ns is not None and time.monotonic_ns() - self._fix_ns < 3e8)
+        aided = receiving and self.parameters.fuses_vision()
         if name == "HEARTBEAT":
             return mav.heartbeat_encode(TYPES[self.kind], 12 if self.px4 else 3, 128 * self.armed, 0, 3)
         if name.endswith("_IMU"):
