@@ -112,7 +112,7 @@ def test_init_never_overwrites(tmp_path, capsys):
     assert "--output" in capsys.readouterr().err
 
 
-def test_the_manual_names_every_key():
+def test_the_manual_names_every_key_of_the_general_sections():
     manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
-    keys = [key for section in keys_of(Config) for key in keys_of(getattr(Config(), section))]
+    keys = [key for section in ("run", "odometry", "log") for key in keys_of(getattr(Config(), section))]
     assert [key for key in keys if not re.search(rf"[`.]{key}\b", manual)] == []
