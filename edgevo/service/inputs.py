@@ -39,7 +39,7 @@ def open_inputs(config: Config) -> Inputs:
     run, autopilot = config.run, config.autopilot
     assert run.source is not None
     link_has_imu = bool(run.mavlink) and is_camera(run.source) and not config.camera.imu and run.imu is not False
-    if run.imu is not None:
+    if run.imu is not None or config.camera.imu:
         autopilot = replace(autopilot, imu="on" if run.imu and link_has_imu else "off")
     with ExitStack() as on_failure:
         source = on_failure.enter_context(

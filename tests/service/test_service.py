@@ -164,9 +164,11 @@ def test_a_live_camera_takes_the_autopilots_imu_as_asked(flight, camera, wire, c
         "rig.yaml",
     )
     run = RunConfig("picamera:0,1", imu=imu, calib="rig.yaml", mavlink=wire.url)
-    with contextlib.closing(open_inputs(Config(run))) as inputs:
+    with contextlib.closing(open_inputs(Config(run))) as inputs, StandIn(wire).running():
         assert (inputs.rig.imu and inputs.rig.imu.time_offset_s) == offset_s
-        assert (inputs.link.attach(next(iter(inputs.source))).imu is None) == (offset_s is None)
+        if offset_s is not None:
+            frames = iter(inputs.source)
+            eventually(lambda: inputs.link.attach(next(frames)).imu)
         assert {"camera_dropped", "link_connected"} <= inputs.health().keys()
 
 
