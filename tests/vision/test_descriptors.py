@@ -85,7 +85,7 @@ def test_guided_matching_keeps_to_its_side_of_the_gates(radius):
     gates[:50, 2:] = gates[:50, :2]
     steps = np.linspace(0, 1, 400)[:, None, None]
     line = (gates[:, :2] * (1 - steps) + gates[:, 2:] * steps) @ (1, 1j)
-    near = np.array([abs(line - (x + 1j * y)).min(axis=0) for x, y in second.pixels.T[:200]]).T < abs(radius)
+    near = abs(radius) > np.array([abs(line - (x + 1j * y)).min(axis=0) for x, y in second.pixels.T[:200]]).T
     expected = brute_force(np.where(near == (radius > 0), hamming(first, second), 255))
     assert len(expected) > 15
     assert match(first, second, gates, radius).tolist() == expected
