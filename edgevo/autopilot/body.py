@@ -18,23 +18,28 @@ MAX_MAGNITUDE = 1e9  # far inside float32
 RATE_VARIANCE = 0.01  # (rad/s)²; the odometry states none, and neither autopilot reads it
 _FORWARD_FROM_CAMERA = np.array([[0.0, 0.0, 1.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
 
+# Where each part lies in BodyState.values: ODOMETRY's own order. Covariances are a 6x6's upper triangle, by rows.
+POSITION = slice(0, 3)
+QUATERNION = slice(3, 7)  # w, x, y, z of local_from_body
+VELOCITY = slice(7, 10)  # in the body's axes
+ANGULAR_VELOCITY = slice(10, 13)  # likewise
+POSE_COVARIANCE = slice(13, 34)  # in the local axes
+VELOCITY_COVARIANCE = slice(34, 55)  # in the body's axes
+
 
 class BodyState(NamedTuple):
-    """Covariances are upper triangles of a 6x6, row by row."""
-
     time_ns: int
     resets: int
     quality: int
-    position: list[float]
-    quaternion: list[float]  # w, x, y, z of local_from_body
-    velocity: list[float]  # in the body's axes
-    angular_velocity: list[float]  # likewise
-    pose_covariance: list[float]  # in the local axes
-    velocity_covariance: list[float]  # in the body's axes
+    values: Matrix
+
+    @property
+    def position(self) -> Matrix:
+        return self.values[POSITION]
 
     @property
     def rotation(self) -> Matrix:
-        return rotation_from_quaternion(*self.quaternion)
+        return rotation_from_quaternion(*self.values[QUATERNION].tolist())
 
 
 def rotation_from_euler(roll: float, pitch: float, yaw: float) -> Matrix:
@@ -98,7 +103,7 @@ def _convert(
     twist_covariance: Floats2,
     out: Floats1,
 ) -> bool:
-    """Fills `out` with BodyState's lists, end to end. False if a number is unfit to send."""
+    """Fills `out` as BodyState.values. False if a number is unfit to send."""
     to_local, camera = small.rotation_of(local_from_world), small.rotation_of(world_from_camera)
     to_camera, lever = small.rotation_of(camera_from_body), small.translation_of(camera_from_body)
     world_from_body = small.product(camera, to_camera)
@@ -134,7 +139,7 @@ class BodyConverter:
     def __init__(self, body_from_camera: Matrix) -> None:
         precompile(_convert)
         self.camera_from_body = np.ascontiguousarray(np.linalg.inv(body_from_camera))
-        self._pose, self._twist, self._out = np.eye(4), np.zeros(6), np.zeros(55)
+        self._pose, self._twist = np.eye(4), np.zeros(6)
         self._pose_covariance, self._twist_covariance = np.eye(6), RATE_VARIANCE * np.eye(6)
 
     def convert(self, estimate: Estimate, local_from_world: Matrix, resets: int) -> BodyState | None:
@@ -145,9 +150,8 @@ class BodyConverter:
         self._twist[:3] = estimate.velocity
         self._twist[3:] = 0.0 if estimate.angular_velocity is None else estimate.angular_velocity
         self._twist_covariance[:3, :3] = estimate.velocity_covariance
-        inputs = self._pose, self._twist, self._pose_covariance, self._twist_covariance
-        if not _convert(local_from_world, self.camera_from_body, *inputs, self._out):
+        inputs, values = (self._pose, self._twist, self._pose_covariance, self._twist_covariance), np.empty(55)
+        if not _convert(local_from_world, self.camera_from_body, *inputs, values):
             return None
-        v = self._out.tolist()
         quality = min(max(int(estimate.quality), 1), 100)  # on the wire, 0 means unknown
-        return BodyState(int(estimate.time_ns), resets, quality, v[:3], v[3:7], v[7:10], v[10:13], v[13:34], v[34:])
+        return BodyState(int(estimate.time_ns), resets, quality, values)

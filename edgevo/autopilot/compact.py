@@ -5,7 +5,7 @@ import math
 import struct
 
 from edgevo.autopilot.address import parse_address
-from edgevo.autopilot.body import BodyState, euler_from_rotation, mounting
+from edgevo.autopilot.body import ANGULAR_VELOCITY, POSE_COVARIANCE, VELOCITY, BodyState, euler_from_rotation, mounting
 from edgevo.autopilot.feed import PoseFeed
 from edgevo.autopilot.line import Line
 from edgevo.autopilot.reset_counter import ResetCounter
@@ -22,15 +22,15 @@ _STATES = {State.STARTING: 0, State.TRACKING: 1, State.DEGRADED: 2, State.COASTI
 
 def _pose_bytes(state: BodyState) -> bytes | None:
     """None if a value does not fit its field, since a clipped one would be a wrong one."""
-    covariance = state.pose_covariance
+    covariance = state.values[POSE_COVARIANCE].tolist()
     variances = max(covariance[0] + covariance[6] + covariance[11], 0.0), max(covariance[20], 0.0)
     position_sigma, yaw_sigma = map(math.sqrt, variances)
     try:
         return _POSE.pack(
-            *(round(metres * 1e3) for metres in state.position),
+            *(round(metres * 1e3) for metres in state.position.tolist()),
             *(round(radians * 1e4) for radians in euler_from_rotation(state.rotation)),
-            *(round(speed * 1e3) for speed in state.velocity),
-            round(state.angular_velocity[2] * 1e3),
+            *(round(speed * 1e3) for speed in state.values[VELOCITY].tolist()),
+            round(state.values[ANGULAR_VELOCITY][2] * 1e3),
             min(math.ceil(position_sigma * 1e3), 0xFFFF),
             min(math.ceil(yaw_sigma * 1e4), 0xFFFF),
         )

@@ -14,7 +14,7 @@ from edgevo.autopilot.body import BodyState, mounting
 from edgevo.autopilot.conversation import SILENCE_NS, Conversation
 from edgevo.autopilot.line import Line
 from edgevo.autopilot.poses import WIRE_BYTES, PoseEncoder
-from edgevo.autopilot.protocol import Message, mavlink
+from edgevo.autopilot.protocol import Message, Packer, mavlink
 from edgevo.autopilot.reset_counter import ResetCounter
 from edgevo.autopilot.sensors import rig_with_link_sensors, wants_imu
 from edgevo.calibration.rig import Rig
@@ -56,7 +56,7 @@ class AutopilotLink:
         self._counter = ResetCounter("mavlink")
         self._feed = feed.PoseFeed(mounting(config), self._counter, self._belief_at, on_board=live)
         self._encoder, self._announcer = PoseEncoder(config), Announcer(self._send)
-        self._packer = mavlink.MAVLink(None, 1, mavlink.MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY)
+        self._packer = Packer(mavlink.MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY)
         self._talk = Conversation(config, self._imu, live, address.bytes_per_s, self._send)
         self._latencies_ns: deque[int] = deque(maxlen=LATENCIES)
         self._status: tuple[object, str] = (None, "")
@@ -165,16 +165,11 @@ class AutopilotLink:
             _log.info("the least latency from exposure to sending is %d ms: ArduPilot's VISO_DELAY_MS", least_ms)
 
     def _send(self, message: Message) -> None:
-        self._line.send(lambda: self._pack(message))
-
-    def _pack(self, message: Message) -> bytes:
-        self._packer.srcSystem = self._talk.system_id
-        data = message.pack(self._packer)
-        self._packer.seq = (self._packer.seq + 1) % 256
-        return data
+        self._line.send(lambda: self._packer.pack(message, self._talk.system_id))
 
     def _pack_pose(self, state: BodyState, headed: bool) -> bytes:
         if self._live:
             self._latencies_ns.append(time.monotonic_ns() - state.time_ns)
         vehicle = self._talk.vehicle
-        return b"".join(map(self._pack, self._encoder.messages(state, vehicle.firmware if vehicle else "", headed)))
+        messages = self._encoder.messages(state, vehicle.firmware if vehicle else "", headed)
+        return b"".join([self._packer.pack(message, self._talk.system_id) for message in messages])

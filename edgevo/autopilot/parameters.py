@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterable
 
 from edgevo.autopilot.parameter_file import Parameter
-from edgevo.autopilot.protocol import PX4, Message, mavlink
+from edgevo.autopilot.protocol import PX4, Message, Packed, mavlink
 from edgevo.autopilot.session import Session
 from edgevo.errors import EdgevoError, InputError
 
@@ -26,16 +26,13 @@ def require_fit(name: str, value: float, old: Parameter) -> None:
         raise InputError(f"{name} is {value:g}, but the autopilot stores it as a whole number of {bits} bits")
 
 
-class _WholeParameterSet(mavlink.MAVLink_param_set_message):
-    """PX4 wants an integer's bits in the float. Some would be NaNs, which Python's floats do not carry unchanged."""
-
-    def pack(self, packer: object, force_mavlink1: bool = False) -> bytes:
-        fields = self.target_system, self.target_component, self.param_id.encode(), self.param_type
-        return self._pack(packer, self.crc_extra, struct.pack("<iBB16sB", int(self.param_value), *fields))
+def _as_bits(session: Session, parameter_type: int) -> bool:
+    """PX4 puts an integer's bits in the float. Some are NaNs, which Python's floats do not carry unchanged."""
+    return session.vehicle.firmware == PX4 and parameter_type in _WHOLE_BITS
 
 
 def _parameter(session: Session, message: Message) -> Parameter:
-    if session.vehicle.firmware != PX4 or message.param_type not in _WHOLE_BITS:
+    if not _as_bits(session, message.param_type):
         return Parameter(message.param_value, message.param_type)
     frame = message.get_msgbuf()
     payload_at = 6 if frame[0] == mavlink.PROTOCOL_MARKER_V1 else 10
@@ -66,11 +63,11 @@ def require_disarmed(session: Session) -> None:
 
 def write(session: Session, name: str, value: float, old: Parameter) -> bool:
     """Whether the autopilot now holds the value."""
-    whole_bits = session.vehicle.firmware == PX4 and old.type in _WHOLE_BITS
-    kind = _WholeParameterSet if whole_bits else mavlink.MAVLink_param_set_message
+    number = struct.pack("<i", int(value)) if _as_bits(session, old.type) else struct.pack("<f", value)
+    rest = struct.pack("<BB16sB", session.vehicle.system_id, mavlink.MAV_COMP_ID_AUTOPILOT1, name.encode(), old.type)
     for _ in range(ATTEMPTS):
         require_disarmed(session)
-        session.send(kind(session.vehicle.system_id, mavlink.MAV_COMP_ID_AUTOPILOT1, name.encode(), value, old.type))
+        session.send(Packed(mavlink.MAVLink_param_set_message, number + rest))
         for message in session.listen(ANSWER_WAIT_S):
             answered = message.get_type() == "PARAM_VALUE" and message.param_id == name
             if answered and same(_parameter(session, message).value, value):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from edgevo.autopilot.body import BodyState, euler_from_rotation
-from edgevo.autopilot.protocol import PX4, Message, mavlink
+from edgevo.autopilot.body import POSE_COVARIANCE, VELOCITY, VELOCITY_COVARIANCE, BodyState, euler_from_rotation
+from edgevo.autopilot.protocol import PX4, Message, Packed, mavlink
 from edgevo.config.autopilot import AutopilotConfig
 from edgevo.geometry.small import rotation_log
 
@@ -32,41 +32,31 @@ class PoseEncoder:
         return [_odometry(state, time_us, mavlink.MAV_FRAME_LOCAL_NED if north else mavlink.MAV_FRAME_LOCAL_FRD)]
 
 
-def _odometry(state: BodyState, time_us: int, frame: int) -> Message:
-    return mavlink.MAVLink_odometry_message(
-        time_us,
-        frame,
-        mavlink.MAV_FRAME_BODY_FRD,
-        *state.position,
-        state.quaternion,
-        *state.velocity,
-        *state.angular_velocity,
-        state.pose_covariance,
-        state.velocity_covariance,
-        state.resets,
-        mavlink.MAV_ESTIMATOR_TYPE_VIO,
-        state.quality,
-    )
+def _odometry(state: BodyState, time_us: int, frame: int) -> Packed:
+    """Packed here, since pymavlink would take longer over its 61 fields than all the rest of `publish`."""
+    tail = frame, mavlink.MAV_FRAME_BODY_FRD, state.resets, mavlink.MAV_ESTIMATOR_TYPE_VIO, state.quality
+    payload = time_us.to_bytes(8, "little") + state.values.astype("<f4").tobytes() + bytes(tail)
+    return Packed(mavlink.MAVLink_odometry_message, payload)
 
 
 def _position(state: BodyState, time_us: int) -> Message:
     angles = euler_from_rotation(state.rotation)
     return mavlink.MAVLink_vision_position_estimate_message(
-        time_us, *state.position, *angles, state.pose_covariance, state.resets
+        time_us, *state.position, *angles, state.values[POSE_COVARIANCE], state.resets
     )
 
 
 def _speed(state: BodyState, time_us: int) -> Message:
     rotation = state.rotation
-    covariance = rotation @ np.array(state.velocity_covariance)[_TRANSLATION_BLOCK] @ rotation.T
+    covariance = rotation @ state.values[VELOCITY_COVARIANCE][_TRANSLATION_BLOCK] @ rotation.T
     return mavlink.MAVLink_vision_speed_estimate_message(
-        time_us, *(rotation @ state.velocity), covariance.ravel(), state.resets
+        time_us, *(rotation @ state.values[VELOCITY]), covariance.ravel(), state.resets
     )
 
 
 def _delta(previous: BodyState, state: BodyState, time_us: int) -> Message:
     rotation = state.rotation
     turn = rotation_log((previous.rotation.T @ rotation).tolist())
-    step = rotation.T @ np.subtract(state.position, previous.position)  # ArduPilot takes it in the newer axes
+    step = rotation.T @ (state.position - previous.position)  # ArduPilot takes it in the newer axes
     elapsed_us = (state.time_ns - previous.time_ns) // 1000
     return mavlink.MAVLink_vision_position_delta_message(time_us, elapsed_us, turn, step, state.quality)

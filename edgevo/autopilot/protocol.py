@@ -4,19 +4,19 @@ Its own parser throws away up to 280 bytes after a false start, and unpacks ever
 """
 
 import re
+import struct
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
-
-__all__ = ["Message", "Parser", "Vehicle", "heartbeat", "mavlink", "vehicle_of"]
 
 Message = Any
 ARDUPILOT, PX4 = "ArduPilot", "PX4"
 _FIRMWARES = {mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA: ARDUPILOT, mavlink.MAV_AUTOPILOT_PX4: PX4}
 _NOT_VEHICLES = (mavlink.MAV_TYPE_ANTENNA_TRACKER, mavlink.MAV_TYPE_GCS, mavlink.MAV_TYPE_GIMBAL)
 _KINDS = {**dict.fromkeys((2, 3, 4, 13, 14, 15, 29, 35), "copter"), **dict.fromkeys((10, 11), "rover")}  # by MAV_TYPE
+_HEADER = struct.Struct("<BBBBBBHB")
 _START = re.compile(b"[\xfd\xfe]")
 
 
@@ -62,6 +62,33 @@ def heartbeat(working: bool = True) -> Message:
     )
 
 
+class Packed(NamedTuple):
+    """A message whose payload is already in its wire form."""
+
+    kind: Any  # pymavlink's class for it
+    payload: bytes
+
+
+class Packer:
+    """Numbers and frames messages as MAVLink 2."""
+
+    def __init__(self, component_id: int) -> None:
+        self._mav = mavlink.MAVLink(None, 1, component_id)
+
+    def pack(self, message: Message | Packed, system_id: int) -> bytes:
+        mav = self._mav
+        mav.srcSystem, mav.seq = system_id, (mav.seq + 1) % 256
+        if not isinstance(message, Packed):
+            return message.pack(mav)
+        kind, payload = message
+        header = _HEADER.pack(len(payload), 0, 0, mav.seq, system_id, mav.srcComponent, kind.id, 0)
+        return b"\xfd%b%b%b" % (header, payload, _checksum(header + payload, kind))
+
+
+def _checksum(header_and_payload: bytes, kind: Any) -> bytes:
+    return mavlink.x25crc(header_and_payload + bytes((kind.crc_extra,))).crc.to_bytes(2, "little")
+
+
 class Parser:
     def __init__(self, wanted: Container[str]) -> None:
         self.bad_bytes = 0
@@ -102,7 +129,7 @@ class Parser:
         end = at + header + data[at + 1]
         if len(data) < end + 2 + signature:
             return None
-        if mavlink.x25crc(data[at + 1 : end] + bytes((kind.crc_extra,))).crc != data[end] | data[end + 1] << 8:
+        if _checksum(data[at + 1 : end], kind) != data[end : end + 2]:
             return 0
         if number in self._wanted:
             messages.append(self._decoder.decode(bytearray(data[at : end + 2 + signature])))

@@ -52,7 +52,7 @@ class Samples:
 
     def __init__(self) -> None:
         self.count = 0
-        self.newest_ns = 0
+        self.newest_ns = self._taken_ns = 0
         self._rows: deque[tuple[int, tuple[float, ...]]] = deque(maxlen=MAX_SAMPLES)
 
     def add(self, time_ns: int, *values: float) -> None:
@@ -60,10 +60,12 @@ class Samples:
             self.count, self.newest_ns = self.count + 1, time_ns
             self._rows.append((time_ns, values))
 
-    def take(self, until_ns: int) -> tuple[np.ndarray, Matrix] | None:
+    def take(self, until_ns: int, bracket: bool = False) -> tuple[np.ndarray, Matrix] | None:
+        """With `bracket`, up to the first at or after that time, so that the reader can interpolate."""
         taken = []
-        while self._rows and self._rows[0][0] <= until_ns:
+        while self._rows and (self._taken_ns < until_ns if bracket else self._rows[0][0] <= until_ns):
             taken.append(self._rows.popleft())
+            self._taken_ns = taken[-1][0]
         if not taken:
             return None
         times, values = zip(*taken, strict=True)
@@ -121,7 +123,7 @@ class Sensors:
             self.wheel_speeds.add(time_ns - elapsed_ns // 2, (metres - before[2]) / elapsed_ns * 1e9)
 
     def take_imu(self, until_ns: int) -> ImuSamples | None:
-        taken = self.imu.take(until_ns)
+        taken = self.imu.take(until_ns, bracket=True)
         return taken and ImuSamples(taken[0], taken[1][:, :3].copy(), taken[1][:, 3:].copy())
 
     @staticmethod

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from edgevo.autopilot import ekf
 from edgevo.autopilot.address import parse_address
 from edgevo.autopilot.ports import open_port
-from edgevo.autopilot.protocol import Message, Parser, Vehicle, heartbeat, is_armed, mavlink, vehicle_of
+from edgevo.autopilot.protocol import Message, Packer, Parser, Vehicle, heartbeat, is_armed, mavlink, vehicle_of
 from edgevo.errors import EdgevoError
 
 _WANTED = {"HEARTBEAT", "PARAM_VALUE", "SYS_STATUS", "GPS_GLOBAL_ORIGIN", *ekf.REPORTS}
@@ -25,7 +25,7 @@ class Session:
         except OSError as error:
             raise EdgevoError(f"cannot open {url}: {error.strerror or error}") from None
         self._parser, self._unread = Parser(_WANTED), deque[Message]()
-        self._packer = mavlink.MAVLink(None, system_id or 1, mavlink.MAV_COMP_ID_ONBOARD_COMPUTER)
+        self._packer, self._system_id = Packer(mavlink.MAV_COMP_ID_ONBOARD_COMPUTER), system_id or 1
         self._next_heartbeat = 0.0
         self.armed = False
         try:
@@ -33,7 +33,7 @@ class Session:
         except BaseException:
             self.close()
             raise
-        self._packer.srcSystem = self.vehicle.system_id
+        self._system_id = self.vehicle.system_id
 
     def __enter__(self) -> "Session":
         return self
@@ -47,10 +47,9 @@ class Session:
     def send(self, message: Message) -> None:
         """May be lost, as on any link."""
         try:
-            self._port.write(message.pack(self._packer))
+            self._port.write(self._packer.pack(message, self._system_id))
         except OSError as error:
             raise EdgevoError(f"{self.url} failed: {error.strerror}") from None
-        self._packer.seq = (self._packer.seq + 1) % 256
 
     def listen(self, seconds: float) -> Iterator[Message]:
         """The autopilot's messages."""

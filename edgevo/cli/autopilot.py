@@ -1,6 +1,7 @@
 """edgevo autopilot: check or apply the autopilot's parameters."""
 
 import argparse
+import itertools
 import os
 import shlex
 import time
@@ -107,9 +108,9 @@ def _confirmed(question: str) -> bool:
 
 def _save(text: str, path: Path | None, suffix: str) -> Path:
     if path is None:
-        stem, count = time.strftime("autopilot-%Y%m%d-%H%M%S"), 1
-        while (path := Path(f"{stem}{f'-{count}' if count > 1 else ''}{suffix}")).exists():
-            count += 1
+        stem = time.strftime("autopilot-%Y%m%d-%H%M%S")
+        names = (f"{stem}{f'-{n}' if n > 1 else ''}{suffix}" for n in itertools.count(1))
+        path = Path(next(name for name in names if not os.path.lexists(name)))
     try:
         with path.open("x") as file:
             file.write(text)

@@ -4,7 +4,13 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from edgevo import Estimate, State
-from edgevo.autopilot.body import BodyConverter, euler_from_rotation
+from edgevo.autopilot.body import (
+    ANGULAR_VELOCITY,
+    POSE_COVARIANCE,
+    VELOCITY_COVARIANCE,
+    BodyConverter,
+    euler_from_rotation,
+)
 from tests.autopilot.flight import transform
 
 
@@ -39,9 +45,11 @@ def test_the_covariances_follow_a_numeric_jacobian(seed):
 
     body_from_world = body_from_camera[:3, :3] @ world_from_camera[:3, :3].T
     assert_allclose(transform(state.rotation, state.position), local_from_body(np.zeros(6)), atol=1e-12)
-    assert_allclose(state.angular_velocity, body_from_camera[:3, :3] @ rate)
-    assert_allclose(full(state.pose_covariance), jacobian @ covariance @ jacobian.T, atol=1e-6)
-    assert_allclose(full(state.velocity_covariance)[:3, :3], body_from_world @ covariance[:3, :3] @ body_from_world.T)
+    assert_allclose(state.values[ANGULAR_VELOCITY], body_from_camera[:3, :3] @ rate)
+    assert_allclose(full(state.values[POSE_COVARIANCE]), jacobian @ covariance @ jacobian.T, atol=1e-6)
+    assert_allclose(
+        full(state.values[VELOCITY_COVARIANCE])[:3, :3], body_from_world @ covariance[:3, :3] @ body_from_world.T
+    )
 
 
 @pytest.mark.parametrize("pitch", [0.4, np.pi / 2, -np.pi / 2])

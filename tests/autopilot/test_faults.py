@@ -139,7 +139,7 @@ def test_a_slow_line_drops_old_poses_and_sends_the_last(make_bench):
     bench.clock.now_ns += 100_000_000
     wait_for(lambda: bench.autopilot.fixes, lambda: bench.autopilot.listen(0.01))
     assert [fix.time_us for fix in bench.autopilot.fixes] == [9_900_000]
-    assert bench.link.health()["poses_dropped"] == 99
+    wait_for(lambda: bench.link.health()["poses_dropped"] == 99)
 
 
 def test_the_parser_finds_every_frame_amid_noise_however_it_is_cut():

@@ -20,7 +20,7 @@ def assert_true_imu(bench, frames, rate_hz, gyro_tolerance=1e-3):
     truth = np.array([bench.autopilot.imu_at(bench.seconds(time_ns)) for time_ns in times_ns[::7]])
     assert_allclose(accel[::7], truth[:, 0], atol=0.02)
     assert_allclose(gyro[::7], truth[:, 1], atol=gyro_tolerance)
-    assert all(frame.imu.times_ns[-1] <= frame.time_ns for frame in frames if frame.imu)
+    assert all((frame.imu.times_ns[:-1] < frame.time_ns).all() for frame in frames if frame.imu)
 
 
 @pytest.mark.parametrize(
