@@ -5,6 +5,8 @@ import pytest
 
 # Before edgevo is imported: every array and vector access in a kernel is checked.
 os.environ.setdefault("EDGEVO_CHECK_BOUNDS", "1")
+# Its idle threads spin, which makes small solves several times slower on a busy machine.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

@@ -126,6 +126,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def parse(text: str) -> Section:
+    text = re.sub(r"(?m)^[ \t]*//.*$", "", text)
     start = text.lstrip()[:1]
     if not start:
         raise InputError("the file is empty; calibrate the camera with `edgevo calibrate`")

@@ -22,7 +22,7 @@ from edgevo.geometry.lens import Lens
 log = logging.getLogger(__name__)
 
 VERSION = 1
-MAX_OFF_CENTRE = 0.1  # of the image's side
+MAX_OFF_CENTRE = 0.2  # of the image's side
 _VERSION_KEY = "edgevo_rig"
 _INTRINSICS = ("fx", "fy", "cx", "cy")
 _IMU_NUMBERS = tuple(field.name for field in fields(Imu))[1:]
@@ -134,7 +134,7 @@ def read_rig(path: str | Path, size: tuple[int, int] | None = None, *, kitti_cam
             return euroc.read(path)
         text = read_text(path)
         if kitti.matches(text):
-            return kitti.read(text, size, kitti_camera)
+            return _doubted_if_off_centre(kitti.read(text, size, kitti_camera), path)
         top = parse(text)
         if _VERSION_KEY in top:
             return rig_from_dict(top.entries)
@@ -148,13 +148,17 @@ def read_rig(path: str | Path, size: tuple[int, int] | None = None, *, kitti_cam
 
 
 def _doubted_if_off_centre(rig: Rig, path: Path) -> Rig:
-    """Files circulate whose size was edited while their numbers were not."""
+    """A centre that is off both ways betrays another image size, in a file that states none or was edited."""
     lens = rig.cameras[0].lens
-    if min(abs(lens.cx / lens.width - 0.5), abs(lens.cy / lens.height - 0.5)) > MAX_OFF_CENTRE:
-        log.warning(
-            "%s puts the image centre at (%.0f, %.0f) in %dx%d; check that it was made at this size",
-            *(path, lens.cx, lens.cy, lens.width, lens.height),
-        )
+    off_centre = min(abs(lens.cx / lens.width - 0.5), abs(lens.cy / lens.height - 0.5))
+    doubt = (
+        f"{path} puts the centre of a {lens.width}x{lens.height} image at ({lens.cx:.0f}, {lens.cy:.0f}); "
+        "check that it was made at this size"
+    )
+    if off_centre > MAX_OFF_CENTRE:
+        raise InputError(doubt)
+    if off_centre > MAX_OFF_CENTRE / 2:
+        log.warning(doubt)
     return rig
 
 

@@ -1,6 +1,7 @@
 """Text files in whichever encoding an editor or a shell saved them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from edgevo.errors import InputError
@@ -34,7 +35,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"{path} is not a text file; check that it is the right file, and save it as UTF-8")
     for lookalike, plain in _LOOKALIKES.items():
         text = text.replace(lookalike, plain)
-    return text
+    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text  # a code fence that was copied along
 
 
 def _decode(data: bytes) -> str:

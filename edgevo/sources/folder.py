@@ -20,6 +20,7 @@ from edgevo.sources.tables import NANOSECONDS, read_table
 
 log = logging.getLogger(__name__)
 
+MIN_GRAVITY = 3.0  # m/s²; an accelerometer that mostly reads less is in other units or other columns
 # What a header may call each column. Without such a header they are taken in this order, after the time.
 _COLUMNS = {
     "imu": [rf"({kind})\w*?[_. ]?{axis}\b" for kind in ("w|g|omega|ang", "a(?!ng)|lin") for axis in "xyz"],
@@ -129,4 +130,6 @@ def _read_samples(
         raise InputError(f"the times in {path} do not overlap the images'; give both in nanoseconds on one clock")
     if not (finite := np.isfinite(values).all(axis=1)).all():
         log.warning("leaving out %d rows of %s that are not finite", (~finite).sum(), path)
+    if len(names) == 6 and finite.any() and np.median(np.linalg.norm(values[finite, 3:], axis=1)) < MIN_GRAVITY:
+        raise InputError(f"the last three columns of {path} do not show gravity; give rad/s, then m/s² (not g)")
     return times[finite], values[finite]

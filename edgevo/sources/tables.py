@@ -73,7 +73,7 @@ def to_nanoseconds(number: str, unit_ns: int) -> int:
 
 
 def read_table(path: Path, columns: int, ragged: bool = False) -> Table:
-    """Rows of at least `columns` fields, and all of one length unless `ragged`.
+    """Rows of at least `columns` fields, and as long as the first or the header unless `ragged`.
 
     Comments, blank rows, and titles above the first row are passed over.
     """
@@ -81,7 +81,7 @@ def read_table(path: Path, columns: int, ragged: bool = False) -> Table:
     header, numbers = "", []
     lines: list[str] = []
     for number, line in enumerate(text.split("\n"), 1):
-        if not (line := line.strip()).strip(',;|" \t'):
+        if not (line := line.strip().rstrip(",; \t")).strip(',;|" \t'):
             continue
         if not line.startswith("#") and (lines or _ROW.match(line)):
             lines.append(line)
@@ -99,7 +99,7 @@ def read_table(path: Path, columns: int, ragged: bool = False) -> Table:
         del table.rows[-1], table.lines[-1]
     expected = max(columns, len(table.rows[0]))
     for i, row in enumerate(table.rows):
-        if len(row) < columns or (len(row) != expected and not ragged):
+        if len(row) < columns or not (ragged or len(row) in (expected, len(table.header), columns)):
             raise table.error(i, f"found {len(row)} fields, not {expected}; correct the row")
     return table
 

@@ -49,7 +49,7 @@ def test_our_file_keeps_every_bit(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_encodings_and_line_ends_change_nothing(encoding, newline, tmp_path):
-    text = "%YAML:1.0\n# caméra\n\n" + yaml.safe_dump(rig_to_dict(FULL))
+    text = f"```yaml\n%YAML:1.0\n# caméra\n\n{yaml.safe_dump(rig_to_dict(FULL))}```\n"
     (tmp_path / "RIG.YAML").write_bytes(text.replace("\n", newline).encode(encoding))
     assert rig_to_dict(read_rig(tmp_path / "RIG.YAML")) == rig_to_dict(FULL)
 

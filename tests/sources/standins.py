@@ -1,6 +1,7 @@
 """Stand-ins for Picamera2, OpenCV's V4L2 capture and PyGObject's GStreamer, with the habits of the real ones."""
 
 import concurrent.futures
+import os
 import re
 import sys
 import threading
@@ -140,6 +141,8 @@ def install_v4l2(monkeypatch, image_at):
             usb.open_count -= self._opened
             self._opened = False
 
+    exists = os.path.exists
+    monkeypatch.setattr(os.path, "exists", lambda path: usb.plugged if str(path).startswith("/dev/v") else exists(path))
     monkeypatch.setattr(cv2, "VideoCapture", VideoCapture)
     return usb
 

@@ -139,6 +139,9 @@ def test_kittis_colour_pair(tmp_path):
     source = open_source(tmp_path)
     assert source.rig.cameras[1].left_from_camera[0, 3] == pytest.approx(0.4)
     assert_array_equal(list(source)[2].images[1], image(2, 1))
+    (tmp_path / "calib.txt").write_text("P2: 180 0 96 0 0 180 64 0 0 0 1 0\n")
+    with pytest.raises(InputError, match="made at this size"):
+        open_source(tmp_path)
 
 
 def test_each_colour_image_gets_the_nearest_depth_or_none(tmp_path):
@@ -183,6 +186,7 @@ HUGE_PNG = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + struct.pack(">II", 30000, 30000)
         (lambda f: edit(f / "mav0/cam0/data.csv", f"{TIMES_NS[2]},", "1.7E+18,"), {}, "line 4: the time is not later"),
         (lambda f: edit(f / "mav0/cam1/data.csv", "\n17", "\n18"), {}, "synchronise the cameras"),
         (lambda f: edit(f / "mav0/imu0/data.csv", "\n1", "\n2"), {}, "do not overlap"),
+        (lambda f: (f / "mav0/imu0/data.csv").write_text(f"{START_NS},0,0,0,0,0,1"), {}, "do not show gravity"),
         (lambda f: edit(f / "mav0/imu0/data.csv", ",7.5,", ",n/a,"), {}, "line 9.*not all numbers"),
         (lambda f: edit(f / "mav0/imu0/data.csv", ",7.5,", ",7,5,"), {}, "line 9.*8 fields"),
     ],

@@ -10,7 +10,7 @@ from edgevo.errors import InputError
 
 Array = NDArray[np.float64]
 SEARCH_SIDE_PX = 1280  # larger images are searched at a smaller size
-_SEARCH = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_NORMALIZE_IMAGE
+_SEARCH = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_FAST_CHECK
 _UNTIL = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 40, 1e-3)
 
 
@@ -44,6 +44,7 @@ class Board:
     def _grid(self, image: NDArray[np.uint8]) -> Array | None:
         scale = min(SEARCH_SIDE_PX / max(image.shape), 1)
         small = cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
+        cv2.normalize(small, small, 0, 255, cv2.NORM_MINMAX)  # the fast check has fixed levels
         found, corners = cv2.findChessboardCorners(small, (self.columns, self.rows), flags=_SEARCH)
         if not found:
             return None

@@ -16,11 +16,11 @@ MAX_BAD_FRAMES = 5  # in a row; a lone broken JPEG is common on USB
 class V4l2Camera(Device):
     def __init__(self, device: str, size: tuple[int, int], config: CameraConfig) -> None:
         self._device, self._size, self.capture = device, size, {}
+        if not os.path.exists(device):
+            raise InputError(f"{device} does not exist; plug the camera in, and look in /dev/v4l/by-id")
         os.environ.setdefault("OPENCV_VIDEOIO_V4L_SELECT_TIMEOUT", f"{START_S:.0f}")  # its only way to a timeout
         self._capture = cv2.VideoCapture(device, cv2.CAP_V4L2)
         if not self._capture.isOpened():
-            if not os.path.exists(device):
-                raise InputError(f"{device} does not exist; plug the camera in, and look in /dev/v4l/by-id")
             if not os.access(device, os.R_OK | os.W_OK):
                 raise InputError(f"no permission to open {device}; add this user to the group video")
             raise CameraFault(f"{device} is in use or is not a camera; stop what uses it, or try the next device")
