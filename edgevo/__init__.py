@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from edgevo.calibration.rig import Camera, Imu, Rangefinder, Rig
     from edgevo.config.odometry import OdometryConfig
     from edgevo.geometry.lens import Lens
+    from edgevo.odometry.odometry import Odometry
 
 __version__ = "0.1.0"
 __all__ = [

@@ -114,6 +114,18 @@ def _picker(first_lane: int) -> Any:
     return pick
 
 
+def _doubles4(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    vector = Vector(types.float64, 4)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = ir.Constant(context.get_value_type(vector), ir.Undefined)
+        for i, value in enumerate(args):
+            lanes = builder.insert_element(lanes, value, _LANE_INDEX(i))
+        return lanes
+
+    return vector(*[types.float64] * 4), emit
+
+
 def _store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _pointer(context, builder, array, args[0], args[1], vector), align=1)
@@ -181,6 +193,7 @@ splat8, splat_doubles4 = _splatter(types.float32, 8), _splatter(types.float64, 4
 splat_bytes16, splat_bytes32 = _splatter(types.uint8, 16), _splatter(types.uint8, 32)
 to_float, to_shorts, to_bytes = _converter(types.float32), _converter(types.uint16), _converter(types.uint8)
 even_lanes, odd_lanes = _picker(0), _picker(1)
+doubles4: Any = intrinsic(_doubles4)
 store: Any = intrinsic(_store)
 total: Any = intrinsic(_total)
 # These take unsigned lanes.

@@ -1,0 +1,28 @@
+"""Turns the frames' stamps into seconds that only go forward."""
+
+MAX_STEP_S = 2.0
+MIN_STEP_S = 1e-4
+
+
+class Clock:
+    def __init__(self) -> None:
+        self.epoch_ns = 0  # the stamp of second 0
+        self.now_s = 0.0
+        self._last_ns: int | None = None
+        self._step_s = 0.05
+
+    def tick(self, time_ns: int) -> str:
+        """Returns what was wrong with the stamp, or nothing. A wrong one counts as a usual step."""
+        last_ns, self._last_ns = self._last_ns, time_ns
+        if last_ns is None:
+            self.epoch_ns = time_ns
+            return ""
+        step_s = 1e-9 * (time_ns - last_ns)
+        if MIN_STEP_S <= step_s <= MAX_STEP_S:
+            self._step_s += 0.1 * (min(step_s, 2 * self._step_s) - self._step_s)
+            self.now_s = 1e-9 * (time_ns - self.epoch_ns)
+            return ""
+        self.now_s += self._step_s
+        self.epoch_ns = time_ns - round(1e9 * self.now_s)
+        what = f"jumped by {step_s:.3g} s" if step_s > MAX_STEP_S else "ran backwards" if step_s < 0 else "stood still"
+        return f"the frames' time {what}; stamp them from a monotonic clock, in nanoseconds"

@@ -1,0 +1,231 @@
+"""The window method: decides what each frame gets, from tracking through recovery to starting again."""
+
+import numpy as np
+
+from edgevo.calibration.rig import Rig
+from edgevo.config.odometry import OdometryConfig
+from edgevo.jit import precompile
+from edgevo.jit.arrays import Floats2
+from edgevo.odometry import mono_start
+from edgevo.odometry.clock import Clock
+from edgevo.odometry.eyes import Eyes
+from edgevo.odometry.fusion import Fusion
+from edgevo.odometry.keyframing import Keyframing
+from edgevo.odometry.mapper import Mapper
+from edgevo.odometry.memory import places_for, recall_tracks
+from edgevo.odometry.motion import advance, measure_twist, pixels_apart
+from edgevo.odometry.publisher import Publisher
+from edgevo.odometry.scale_gauges import sound_values
+from edgevo.odometry.tracker import MIN_INLIERS, Fix, Tracker
+from edgevo.odometry.world import World
+from edgevo.records import Estimate, Frame
+
+MAX_COAST_S = 1.0
+MAX_EXTRAPOLATION_S = 0.5
+MAX_FAILURES = 2  # sound images in a row that cannot be tracked, before starting again
+RECALL_FRAMES = 5  # after starting again, a known place is still looked for
+FROZEN_PX = 0.7
+FROZEN = "the image is frozen while the vehicle moves; check the camera and its driver"
+UNTRACKABLE = "too few points could be followed; slow down, shorten the exposure, or check the calibration"
+BARE = "too little texture to start; face something with more detail"
+
+
+class Estimator:
+    def __init__(self, rig: Rig, config: OdometryConfig) -> None:
+        self._rig, self._world, self._clock = rig, World(), Clock()
+        self._tracker = tracker = Tracker(rig.cameras[0], config.points)
+        self.mapper = Mapper(rig, config, tracker)
+        self.fusion = Fusion(rig.imu, tracker, self.mapper, self._world) if rig.imu else None
+        self.places = places_for(rig, config.loops)
+        self._eyes = Eyes(rig, tracker, self.mapper)
+        self._keyframing = Keyframing(rig, tracker, self.mapper, self.fusion, self.places, self._world)
+        self._publisher = Publisher(rig, config, tracker, self._keyframing, self._world, self.places)
+        self._mono_start = None if self.mapper.depth_sensor else mono_start.MonoStart()
+        self._guess, self._twist, self._felt_twist = np.eye(4), np.zeros(6), np.zeros(6)
+        self._fixed_s = 0.0  # when the tracker's last frame was taken
+        self._failures = self._recalls = 0
+        self._pending: Frame | None = None  # waits to become a keyframe
+        self._prepared = True
+        precompile(advance, measure_twist, pixels_apart)
+
+    def track(self, frame: Frame) -> Estimate:
+        self.prepare()
+        self._prepared, clock, fusion = False, self._clock, self.fusion
+        if clock_fault := clock.tick(int(frame.time_ns)):
+            self._publisher.warn(clock_fault, clock.now_s)
+        if fusion:
+            if clock_fault:
+                self._set_imu_aside(clock_fault)
+                fusion.inertial.buffer.clear()
+            fusion.inertial.buffer.add(frame.imu, clock.epoch_ns, clock.now_s)
+        fault = self._eyes.look(frame)
+        if self._eyes.side:
+            self._publisher.warn(f"left camera: {self._eyes.left_fault}", clock.now_s)
+            self._set_imu_aside("")
+        if not self.mapper.window.order:
+            return self._publisher.nothing(frame, fault) if fault else self._recall(frame) or self._begin(frame)
+        felt = self._predict(frame)
+        if not fault and self._eyes.repeated and self._seems_to_move():
+            fault = FROZEN
+        if fault:
+            return self._coast(frame, felt, fault) or self._publisher.nothing(frame, fault)
+        if self._recalls and (estimate := self._recall(frame)):
+            return estimate
+        if fix := self._tracker.locate(self._guess, felt, self._world.has_depths):
+            return self._follow(frame, fix, felt)
+        return self._recover(frame, felt)
+
+    def prepare(self) -> None:
+        if self._prepared:
+            return
+        frame, self._pending, self._prepared = self._pending, None, True
+        if frame is not None:
+            self._make_keyframe(frame)
+        else:
+            self.places.work()
+
+    def tracked_pixels(self) -> Floats2:
+        tracks = self._tracker.tracks
+        return tracks["pixel"][tracks["live"] & tracks["inlier"]]
+
+    def _predict(self, frame: Frame) -> bool:
+        """Guess the loaded image's pose. True if the IMU made the guess."""
+        fusion, eyes, now_s = self.fusion, self._eyes, self._clock.now_s
+        if fusion and fusion.inertial.attached:
+            if not (silence := fusion.inertial.predict(now_s, self._guess, self._felt_twist)):
+                self._tracker.set_shutter_motion(self._felt_twist)
+                return True
+            self._set_imu_aside(silence)
+        twist, axis = self._twist, self._rig.wheel_axis
+        if axis is not None and self._world.metric and len(speeds := sound_values(frame.wheel_speeds)):
+            twist[:3] += (np.clip(speeds.mean(), -100, 100) - twist[:3] @ axis) * axis
+        advance(self._tracker.pose, twist, min(now_s - self._fixed_s, MAX_EXTRAPOLATION_S), self._guess)
+        if eyes.side != eyes.last_side:
+            self._guess[:] = eyes.as_left(self._guess, eyes.last_side) @ eyes.left_from(eyes.side)
+        self._tracker.set_shutter_motion(twist)
+        return False
+
+    def _seems_to_move(self) -> bool:
+        tracker = self._tracker
+        moved_px = pixels_apart(tracker.pose, self._guess, tracker.nearness, tracker.focal_px)
+        return moved_px > FROZEN_PX or bool(self.fusion and self.fusion.is_turning())
+
+    def _follow(self, frame: Frame, fix: Fix, felt: bool) -> Estimate:
+        tracker, world, fusion, eyes = self._tracker, self._world, self.fusion, self._eyes
+        now_s = self._clock.now_s
+        seconds, self._fixed_s, self._failures = now_s - self._fixed_s, now_s, 0
+        blended = bool(felt and fusion and fusion.blend(self._guess, self._felt_twist))
+        if blended:
+            self._twist[:] = self._felt_twist
+        elif eyes.side == eyes.last_side:
+            measure_twist(tracker.pose, tracker.found_pose, seconds, self._twist)
+        eyes.last_side = eyes.side
+        tracker.accept(fix, self.mapper.newest_pose)
+        self._keyframing.follow(frame, self._twist, seconds)
+        if not world.has_depths and self._mono_start and self._mono_start.attempt(tracker, self.mapper.newest_pose):
+            self._keyframing.start_mono(frame, now_s, self._twist)
+        elif fusion and not fusion.inertial.attached and not eyes.side and fusion.wants_to_join(now_s):
+            self._make_keyframe(frame)
+        elif not world.has_depths:
+            if self.mapper.has_lost_sight():
+                self._clear()
+                self._plant(frame)
+        elif self._keyframing.is_due(now_s):
+            self._pending = frame
+        return self._publish(frame, fix, seconds, blended)
+
+    def _publish(self, frame: Frame, fix: Fix, seconds: float, blended: bool = False) -> Estimate:
+        if not self.mapper.window.order:
+            return self._publisher.nothing(frame, self.mapper.depth_fault or BARE)
+        pose = self._eyes.as_left(self._tracker.pose, self._eyes.last_side)
+        return self._publisher.pose(frame, self._clock.now_s, pose, self._twist, fix, seconds, blended)
+
+    def _coast(self, frame: Frame, felt: bool, fault: str) -> Estimate | None:
+        blind_s = self._clock.now_s - self._fixed_s
+        if felt and blind_s <= MAX_COAST_S + 1e-6:
+            return self._publisher.coasting(frame, self._guess, self._felt_twist, blind_s / MAX_COAST_S, fault)
+        if felt:
+            self._set_imu_aside("")
+        return None
+
+    def _recover(self, frame: Frame, felt: bool) -> Estimate:
+        """The image is sound, but the tracks were not found in it."""
+        self._failures += 1
+        coasting = self._coast(frame, felt, UNTRACKABLE)
+        if self._failures < MAX_FAILURES:
+            return coasting or self._publisher.nothing(frame, UNTRACKABLE)
+        if coasting:  # the IMU bridges the gap to new tracks
+            self._tracker.clear()
+            self._tracker.found_pose[:] = self._guess
+            self._tracker.move_on()
+            self._failures, self._pending = 0, frame
+            return coasting
+        self._recalls = RECALL_FRAMES
+        if estimate := self._recall(frame):
+            return estimate
+        self._abandon()
+        return self._begin(frame)
+
+    def _recall(self, frame: Frame) -> Estimate | None:
+        """Go on from a place seen before."""
+        if not self._recalls or self._eyes.side:
+            return None
+        self._recalls -= 1
+        tracker, world = self._tracker, self._world
+        relocation = self.places.relocalise(tracker.now, tracker.pose)
+        if relocation is None:
+            return None
+        self._recalls = 0
+        self._clear()
+        world.break_off()
+        tracker.found_pose[:] = relocation.world_from_camera
+        tracker.move_on()
+        if self._mono_start:
+            recall_tracks(relocation, tracker, self.mapper)
+        # Only keyframes that had all of these become places.
+        world.has_depths, world.metric, world.level = True, self._rig.has_scale, bool(self.fusion)
+        self._plant(frame)
+        return self._publish(frame, Fix(tracker.live, tracker.noise), 0.0)
+
+    def _abandon(self) -> None:
+        """Give up the world; the next one starts at the last pose."""
+        self._clear()
+        self._world.break_off()
+        self.places.start_again()
+
+    def _clear(self) -> None:
+        tracker, world, eyes = self._tracker, self._world, self._eyes
+        if self.fusion:
+            self.fusion.restart()
+        tracker.pose[:] = eyes.as_left(tracker.pose, eyes.last_side)
+        tracker.clear()
+        self.mapper.window.clear()
+        self._twist[:], self._failures, self._pending, eyes.last_side = 0.0, 0, None, 0
+        world.has_depths = world.metric = world.level = False
+
+    def _begin(self, frame: Frame) -> Estimate:
+        tracker = self._tracker
+        if self._eyes.side:
+            return self._publisher.nothing(frame, f"left camera: {self._eyes.left_fault}")
+        tracker.found_pose[:] = tracker.pose
+        tracker.move_on()
+        self._world.has_depths = self._world.metric = self._mono_start is None
+        self._plant(frame)
+        return self._publish(frame, Fix(tracker.live, tracker.noise), 0.0)
+
+    def _plant(self, frame: Frame) -> None:
+        """Make the tracker's last frame the first keyframe of an empty window."""
+        self._fixed_s = self._clock.now_s
+        self._keyframing.plant(frame, self._fixed_s)
+        if self.mapper.depth_fault or self._tracker.live < 2 * MIN_INLIERS:
+            self._clear()
+        elif self._mono_start:
+            self._mono_start.reset(self._tracker.nearness)
+
+    def _make_keyframe(self, frame: Frame) -> None:
+        if not self._keyframing.add(frame, self._clock.now_s, self._twist, self._eyes.last_side == 0):
+            self._abandon()
+
+    def _set_imu_aside(self, fault: str) -> None:
+        if self.fusion and (self.fusion.inertial.attached or fault):
+            self.fusion.restart(fault)

@@ -1,0 +1,134 @@
+"""When the IMU joins the window and leaves it, and what that makes of the world."""
+
+import numpy as np
+
+from edgevo.calibration.rig import Imu
+from edgevo.jit.arrays import Floats1, Floats2
+from edgevo.odometry.gyro_alignment import Alignment
+from edgevo.odometry.inertial import DISAGREES, Inertial
+from edgevo.odometry.inertial_start import ACCEL_BIAS_DEVIATION, Knowledge, Start
+from edgevo.odometry.levelling import Levelling
+from edgevo.odometry.mapper import Mapper
+from edgevo.odometry.tracker import Tracker
+from edgevo.odometry.world import World
+from edgevo.optimize.preintegration import GYRO
+
+PATH_NOISE_PX = 0.15  # as parallax
+RESTING_PX = 0.5
+RESTING_S = 0.5  # before a single camera counts as parked
+USUAL_DISTANCE_M = 3.0
+KEPT_SCALE_DEVIATION = 0.02  # of a single camera that was metric before
+PROVEN_SCALE_DEVIATION = 0.15
+STEPPED_BIAS_DEVIATION = 1.0  # m/s²
+TURNING = 0.2  # rad/s, more than any gyro's bias
+
+
+class Fusion:
+    def __init__(self, imu: Imu, tracker: Tracker, mapper: Mapper, world: World) -> None:
+        self._tracker, self._mapper, self._world = tracker, mapper, world
+        self.inertial = Inertial(imu, mapper.window)
+        self.levelling = Levelling(self.inertial)
+        self._rest_pose, self._rest_s = np.eye(4), np.inf
+        self._joining: tuple[Alignment, Start] | None = None
+        self._calibration = self.inertial.camera_from_imu.copy(), imu.time_offset_s  # the last one to be trusted
+
+    def restart(self, fault: str = "") -> None:
+        """Set the IMU aside until the camera has a new path to check it against."""
+        inertial, world = self.inertial, self._world
+        if inertial.attached:
+            self._mapper.window.free_scale = self._mapper.depth_sensor is None
+            if fault:
+                inertial.camera_from_imu[:], self._mapper.window.rig["time_offset_s"] = self._calibration
+        inertial.detach()
+        self.levelling.clear(fault)
+        self._rest_s, self._joining = np.inf, None
+        if world.scale_guessed:
+            world.has_depths = world.metric = world.scale_guessed = False
+            world.break_off()
+
+    def is_turning(self) -> bool:
+        samples = self.inertial.buffer.samples[-10:]
+        return bool(len(samples) and np.linalg.norm(samples[:, GYRO : GYRO + 3].mean(axis=0)) > TURNING)
+
+    def blend(self, predicted: Floats2, twist: Floats1) -> bool:
+        """Blend the tracker's found pose with the IMU's. False if they disagree."""
+        tracker, variance = self._tracker, 0.0
+        if self._world.scale_guessed:  # the camera may be wrong about any distance that it has moved
+            moved = np.array([tracker.found_pose[:3, 3], predicted[:3, 3]]) - self._mapper.newest_pose[:3, 3]
+            variance = float(np.vdot(moved, moved))
+        agrees = self.inertial.blend(predicted, tracker.found_pose, tracker.information, variance, twist)
+        if self.inertial.discredited:
+            self.restart(DISAGREES)
+        return agrees
+
+    def wants_to_join(self, now_s: float) -> bool:
+        """Every frame while the IMU is aside. If true, `join` must follow this frame's keyframe."""
+        tracker, world, levelling = self._tracker, self._world, self.levelling
+        apart = np.abs(tracker.pose[:3] - self._rest_pose[:3])
+        if tracker.focal_px * max(apart[:, :3].max(), apart[:, 3].max() * tracker.nearness) > RESTING_PX:
+            self._rest_s = np.inf
+        if self._rest_s > now_s:
+            self._rest_pose, self._rest_s = tracker.pose.copy(), now_s
+            if not world.has_depths:
+                levelling.clear(levelling.reason * levelling.miswired)
+        levelling.record(now_s, tracker.pose)
+        rested_s = now_s - self._rest_s
+        if not world.has_depths and rested_s < RESTING_S:
+            return False
+        scale, deviation = (1.0, 1e-3) if world.metric else (USUAL_DISTANCE_M * tracker.nearness, None)
+        if not world.has_depths:
+            deviation = 1e-3
+        elif world.metric and self._mapper.depth_sensor is None:
+            deviation = KEPT_SCALE_DEVIATION
+        noise = PATH_NOISE_PX / (tracker.focal_px * tracker.nearness)
+        # Over a short time the image of a slow vehicle rests too.
+        resting = rested_s >= min(max(levelling.span_s, 0.5 * RESTING_S), RESTING_S) or not world.has_depths
+        bias = STEPPED_BIAS_DEVIATION if world.level else ACCEL_BIAS_DEVIATION
+        self._joining = levelling.attempt(Knowledge(noise, scale, deviation, resting, world.level, bias))
+        if levelling.miswired and world.level:  # so that level was never true
+            world.level, world.metric = False, world.metric and self._mapper.depth_sensor is not None
+            world.break_off()
+        return self._joining is not None
+
+    def join(self, now_s: float) -> bool:
+        """At a keyframe: level and scale the window and attach the IMU, if it wanted to join."""
+        if self._joining is None:
+            return False
+        (alignment, start), self._joining = self._joining, None
+        world, mapper = self._world, self._mapper
+        turn = start.level_from_world
+        if not world.level:
+            turn = _heading(turn @ mapper.newest_pose[:3, :3]) @ turn
+            start = _turned(start, turn)
+            world.break_off()
+        single = mapper.depth_sensor is None
+        mapper.transform(start.scale if single else 1.0, turn)
+        world.scale_guessed = not world.has_depths
+        self.inertial.attach(alignment, start, now_s, gives_scale=single and world.has_depths)
+        self._calibration = self.inertial.camera_from_imu.copy(), alignment.time_offset_s
+        world.has_depths = world.metric = world.level = True
+        mapper.window.free_scale = False
+        return True
+
+    def review(self, keyframe_covariance: Floats2) -> None:
+        """After the window's adjustment."""
+        tracker, window = self._tracker, self._mapper.window
+        if not self.inertial.review(tracker.information):
+            self.restart(DISAGREES)
+        elif self._world.scale_guessed:
+            arm = self._mapper.newest_pose[:3, 3] - window.origin
+            proven = arm @ keyframe_covariance[:3, :3] @ arm < (PROVEN_SCALE_DEVIATION * (arm @ arm)) ** 2
+            self._world.scale_guessed = not (proven and np.linalg.norm(arm) * tracker.nearness * tracker.focal_px > 10)
+
+
+def _heading(level_from_camera: Floats2) -> Floats2:
+    """The turn about z that puts x ahead: along the view, or up the image if the camera looks down or up."""
+    x, y = level_from_camera[:2, 2] if abs(level_from_camera[2, 2]) < 0.8 else -level_from_camera[:2, 1]
+    x, y = np.array([x, y]) / np.hypot(x, y)
+    return np.array([[x, y, 0.0], [-y, x, 0.0], [0.0, 0.0, 1.0]])
+
+
+def _turned(start: Start, turn: Floats2) -> Start:
+    axes = np.eye(9)
+    axes[1:3, 1:3] = (turn @ start.level_from_world.T)[:2, :2]
+    return Start(start.scale, turn, start.velocity, start.accel_bias, axes @ start.covariance @ axes.T, start.misfit)

@@ -1,0 +1,104 @@
+"""The last seconds of IMU samples, cleaned, each with the noise that the vehicle's shaking gives it."""
+
+import numpy as np
+
+from edgevo.calibration.rig import Imu
+from edgevo.jit import kernel, precompile
+from edgevo.jit.arrays import Floats1, Floats2, Ints1
+from edgevo.optimize.preintegration import ACCEL, ACCEL_NOISE, GYRO, GYRO_NOISE, SAMPLE_SIZE, TIME
+from edgevo.records import ImuSamples
+
+CAPACITY = 16384  # half of it is four seconds at 2 kHz
+MIN_GYRO_NOISE, MIN_ACCEL_NOISE = 2.5e-4, 4e-3
+MAX_SKEW_S = 2.5  # a stamp farther from its frame's is on another clock
+MAX_READING = 1e5
+SHAKE_MEMORY_S = 0.3
+# Most vibration is periodic and integrates to nothing. This share of its power is taken for white noise.
+GYRO_SHAKE_SHARE, ACCEL_SHAKE_SHARE = 0.03, 0.03
+CLIPPED_SHARE = 0.3  # of a clipped reading, what may be missing
+LEAST_RANGES = (4.0, 18.0)  # rad/s and m/s²: no sensor clips lower
+_SHAKE, _PEAK = 0, 2  # of a state; each for the gyro, then the accelerometer
+
+
+@kernel
+def _append(
+    times_ns: Ints1,
+    gyro: Floats2,
+    accel: Floats2,
+    epoch_ns: int,
+    now_s: float,
+    floors: tuple[float, float],
+    state: Floats1,
+    samples: Floats2,
+    count: int,
+) -> tuple[int, int]:
+    """Returns the new count, and how many samples were not numbers."""
+    broken = 0
+    for k in range(len(times_ns)):
+        sample, sound = samples[count], True
+        sample[TIME] = 1e-9 * (times_ns[k] - epoch_ns)
+        for axis in range(3):
+            sample[GYRO + axis], sample[ACCEL + axis] = gyro[k, axis], accel[k, axis]
+            sound = sound and abs(gyro[k, axis]) < MAX_READING and abs(accel[k, axis]) < MAX_READING
+        broken += not sound
+        dt = sample[TIME] - samples[count - 1, TIME] if count > 0 else 0.005
+        if not (sound and dt > 1e-5 and abs(sample[TIME] - now_s) < MAX_SKEW_S):
+            continue
+        dt = min(dt, 0.03)
+        for sensor in range(2):
+            bend = clipped = 0.0
+            for column in range(GYRO + 3 * sensor, GYRO + 3 * sensor + 3):
+                value = sample[column]
+                if count > 1:
+                    bend += (value - 2.0 * samples[count - 1, column] + samples[count - 2, column]) ** 2 / 18.0
+                if abs(value) > LEAST_RANGES[sensor] and abs(abs(value) - state[_PEAK + sensor]) < 1e-3 * abs(value):
+                    clipped += (CLIPPED_SHARE * value) ** 2
+                state[_PEAK + sensor] = max(state[_PEAK + sensor], abs(value))
+            power = (GYRO_SHAKE_SHARE, ACCEL_SHAKE_SHARE)[sensor] * bend + clipped
+            memory = max(dt / SHAKE_MEMORY_S, 1.0 / (count + 1.0))
+            state[_SHAKE + sensor] += (power * dt - state[_SHAKE + sensor]) * memory
+            sample[(GYRO_NOISE, ACCEL_NOISE)[sensor]] = floors[sensor] ** 2 + state[_SHAKE + sensor]
+        count += 1
+    return count, broken
+
+
+class ImuBuffer:
+    def __init__(self, imu: Imu) -> None:
+        self._floors = max(imu.gyro_noise, MIN_GYRO_NOISE), max(imu.accel_noise, MIN_ACCEL_NOISE)
+        self._all = np.zeros((CAPACITY, SAMPLE_SIZE))
+        self._state = np.zeros(4)
+        self.samples = self._all[:0]
+        self._excuse = ""
+        precompile(_append)
+
+    def clear(self) -> None:
+        self.samples = self._all[:0]
+
+    def add(self, imu: ImuSamples | None, epoch_ns: int, now_s: float) -> None:
+        if imu is None or not len(imu.times_ns):
+            self._excuse = self._excuse if len(self.samples) else ""
+            return
+        count, newest = len(self.samples), slice(-CAPACITY // 2, None)
+        if count >= CAPACITY // 2 and count + len(imu.times_ns) >= CAPACITY:
+            self._all[: CAPACITY // 2], count = self.samples[newest], CAPACITY // 2
+        newest = slice(count + 1 - CAPACITY, None)
+        arrays = np.array(imu.times_ns[newest], np.int64), np.array(imu.gyro[newest], float, order="C")
+        accel = np.array(imu.accel[newest], float, order="C")
+        total, broken = _append(*arrays, accel, epoch_ns, now_s, self._floors, self._state, self._all, count)
+        self.samples = self._all[:total]
+        if broken:
+            self._excuse = "the IMU sends values that are not numbers; check its wiring and driver"
+        elif total == count:
+            self._excuse = "the IMU's stamps are not on the camera's clock; stamp both from one clock"
+        else:
+            self._excuse = ""
+
+    def silence(self, since_s: float) -> str:
+        """Why there is no sample after `since_s`, or nothing if there is one."""
+        if len(self.samples) and self.samples[-1, TIME] > since_s:
+            return ""
+        return self._excuse or "no IMU samples arrive; check the IMU or the autopilot link"
+
+    def between(self, start_s: float, end_s: float) -> Floats2:
+        first, end = np.searchsorted(self.samples[:, TIME], (start_s, end_s))
+        return self.samples[max(first - 1, 0) : end + 1]

@@ -1,0 +1,140 @@
+"""The IMU's part in the window: attached when it agrees with the camera, and set aside when it does not."""
+
+import numpy as np
+
+from edgevo.calibration.rig import Imu
+from edgevo.jit import precompile
+from edgevo.jit.arrays import Floats1, Floats2
+from edgevo.odometry.dead_reckoning import RECKONING, blend, predict
+from edgevo.odometry.gyro_alignment import Alignment
+from edgevo.odometry.imu_buffer import ImuBuffer
+from edgevo.odometry.inertial_start import Start
+from edgevo.optimize import state
+from edgevo.optimize.equations import eliminate
+from edgevo.optimize.imu_factor import add_imu_factor
+from edgevo.optimize.preintegration import DELTA
+from edgevo.optimize.state import FULL_SIZE, GYRO_BIAS, MOTION_SIZE, MOTIONS, MOUNTING, TIME_OFFSET, VISUAL_SIZE
+from edgevo.optimize.window import Window
+
+MIN_GYRO_WALK, MIN_ACCEL_WALK = 3e-5, 3e-3
+TIME_OFFSET_DEVIATION_S = 0.03
+MOUNTING_DEVIATION_RAD = 0.04
+SUSPECT = 50.0  # squared deviations between the IMU and the camera
+MAX_STRIKES = 3
+MAX_SILENCE_S = 0.3
+MAX_GYRO_BIAS, MAX_ACCEL_BIAS = 0.35, 2.5
+DISAGREES = "the IMU disagrees with the camera and is set aside; check its mounting, vibration and clock"
+
+
+class Inertial:
+    def __init__(self, imu: Imu, window: Window) -> None:
+        self.buffer = ImuBuffer(imu)
+        self._window = window
+        self._walks = max(imu.gyro_walk, MIN_GYRO_WALK), max(imu.accel_walk, MIN_ACCEL_WALK)
+        self.camera_from_imu = window.rig["camera_from_imu"][0]
+        self.camera_from_imu[:] = np.linalg.inv(imu.imu_from_left)
+        self._offset_s = window.rig["time_offset_s"]
+        self._offset_s[0] = imu.time_offset_s
+        self._chain: list[int] = []  # the slots that have a motion, from the oldest
+        self._deltas = np.zeros(1, DELTA)
+        self._reckoning = np.zeros(1, RECKONING)
+        self.reckoning = self._reckoning[0]
+        self._strikes = 0
+        self._factor_cost = 0.0
+        precompile(predict, blend, add_imu_factor)
+
+    @property
+    def attached(self) -> bool:
+        return bool(self._chain)
+
+    @property
+    def time_offset_s(self) -> float:
+        return float(self._offset_s[0])
+
+    def attach(self, alignment: Alignment, start: Start, time_s: float, gives_scale: bool) -> None:
+        """At the newest keyframe. The window must already be level and in metres."""
+        window, slot = self._window, self._window.order[-1]
+        self.camera_from_imu[:3, :3], self._offset_s[0] = alignment.camera_from_imu, alignment.time_offset_s
+        self._give_motion(slot, time_s, np.concatenate([start.velocity, alignment.gyro_bias, start.accel_bias]))
+        window.size, window.add_factors, self._strikes = FULL_SIZE, self._add_factors, 0
+        rows = np.zeros((16, state.STRIDE))
+        rows[0] = window.log_scale_row()
+        # What is known is the IMU's tilt, which is the camera's and the mounting's together.
+        rows[1:3, 6 * slot + 3 : 6 * slot + 5], rows[1:3, MOUNTING:MOTIONS] = np.eye(2), window.poses[slot, :2, :3]
+        rows[range(3, 9), MOTIONS + np.array([0, 1, 2, 6, 7, 8])] = 1.0
+        first = 0 if gives_scale else 1
+        rows[first:9] = np.linalg.solve(np.linalg.cholesky(start.covariance[first:, first:]), rows[first:9])
+        rows[9:12, MOTIONS + GYRO_BIAS : MOTIONS + GYRO_BIAS + 3] = np.eye(3) / alignment.bias_deviation
+        rows[12:16, TIME_OFFSET:MOTIONS] = np.diag([1 / TIME_OFFSET_DEVIATION_S, *[1 / MOUNTING_DEVIATION_RAD] * 3])
+        window.add_to_prior(rows[first:], np.zeros(16 - first))
+
+    def detach(self) -> None:
+        """What was marginalised stays in the prior; the newest factors, which hold the fault, go."""
+        window = self._window
+        if self._chain and window.size == FULL_SIZE:
+            eliminate(window.prior, FULL_SIZE, VISUAL_SIZE, FULL_SIZE - VISUAL_SIZE)
+        window.keyframes["motion_column"] = -1
+        window.size, window.add_factors = VISUAL_SIZE, None
+        self._chain.clear()
+
+    def predict(self, time_s: float, pose: Floats2, twist: Floats1) -> str:
+        """Returns why it cannot, or nothing."""
+        window = self._window
+        silence = self.buffer.silence(time_s + min(self.time_offset_s, 0.0) - MAX_SILENCE_S)
+        if not silence:
+            keyframe = window.keyframes, self._chain[-1], window.rig
+            predict(self.buffer.samples, *keyframe, time_s, self._deltas, self._reckoning, pose, twist)
+        return silence
+
+    def blend(self, predicted: Floats2, found: Floats2, information: Floats2, variance: float, twist: Floats1) -> bool:
+        """False if the two disagree, in which case `found` stays as it is."""
+        agrees = blend(predicted, found, information, variance, SUSPECT, self._reckoning, twist) < SUSPECT
+        self._strikes = 0 if agrees else self._strikes + 1
+        return agrees
+
+    @property
+    def discredited(self) -> bool:
+        return self._strikes >= MAX_STRIKES
+
+    def add_keyframe(self, slot: int, time_s: float) -> None:
+        window = self._window
+        if len(self._chain) == state.MOTION_SLOTS:
+            self._add_factor(self._chain[0], self._chain[1], window.prior)
+            columns, oldest = window.keyframes["motion_column"], self._chain.pop(0)
+            eliminate(window.prior, FULL_SIZE, columns[oldest], MOTION_SIZE)
+            columns[oldest] = -1
+        motion = window.keyframes["motion"][self._chain[-1]].copy()
+        motion[:3] = self.reckoning["velocity"] @ window.poses[slot, :3, :3]
+        self._give_motion(slot, time_s, motion)
+
+    def review(self, information: Floats2) -> bool:
+        """After the window's adjustment. False if that bent the IMU past belief."""
+        keyframe, reckoning = self._window.keyframes[self._chain[-1]], self.reckoning
+        columns = np.arange(10)
+        columns[:6] += keyframe["motion_column"]
+        columns[6:] += TIME_OFFSET - 6
+        variances, motion = self._window.covariance(columns).diagonal().tolist(), keyframe["motion"].tolist()
+        reckoning["start_velocity_variance"], reckoning["bias_variance"] = max(variances[:3]), max(variances[3:6])
+        reckoning["offset_variance"], reckoning["mounting_variance"] = variances[6], max(variances[7:])
+        reckoning["start_covariance"] = np.linalg.inv(information)
+        plausible = max(map(abs, motion[3:6])) < MAX_GYRO_BIAS and max(map(abs, motion[6:])) < MAX_ACCEL_BIAS
+        return plausible and self._factor_cost < 2 * SUSPECT
+
+    def _give_motion(self, slot: int, time_s: float, motion: Floats1) -> None:
+        keyframes = self._window.keyframes
+        taken = keyframes["motion_column"].tolist()
+        keyframe = keyframes[slot]
+        keyframe["motion_column"] = next(c for c in range(MOTIONS, FULL_SIZE, MOTION_SIZE) if c not in taken)
+        keyframe["time_s"], keyframe["motion"] = time_s, motion
+        self._chain.append(slot)
+
+    def _add_factors(self, equations: Floats2) -> float:
+        costs = [self._add_factor(*pair, equations) for pair in zip(self._chain, self._chain[1:], strict=False)]
+        self._factor_cost = max(costs, default=0.0)
+        return sum(costs)
+
+    def _add_factor(self, first: int, second: int, equations: Floats2) -> float:
+        window, samples = self._window, self.buffer.samples
+        return add_imu_factor(
+            samples, window.keyframes, first, second, window.rig, self._walks, self._deltas, equations
+        )

@@ -1,0 +1,118 @@
+"""Makes keyframes: when one is due, and the order of its work across the window, the IMU, the gauges and the places."""
+
+import numpy as np
+
+from edgevo.calibration.rig import Rig
+from edgevo.jit.arrays import Floats1
+from edgevo.odometry.fusion import Fusion
+from edgevo.odometry.mapper import Mapper
+from edgevo.odometry.memory import remember
+from edgevo.odometry.motion import pixels_apart
+from edgevo.odometry.places.places import Places
+from edgevo.odometry.scale import Scale
+from edgevo.odometry.scale_gauges import Gauging, gauges_of
+from edgevo.odometry.tracker import Tracker
+from edgevo.odometry.uncertainty import Uncertainty
+from edgevo.odometry.world import World
+from edgevo.records import Frame
+
+ITERATIONS, FIRST_ITERATIONS = 3, 12
+IMU_INTERVAL_S = 0.45
+GUESSED_PARALLAX_PX = 1.5  # a camera that has only stood learns its depths from the first small motion
+RETRY_DEPTH_S = 0.5
+JUMP_RAD = 0.15  # a larger correction, as parallax or as a turn, is announced as a reset
+
+
+class Keyframing:
+    def __init__(
+        self, rig: Rig, tracker: Tracker, mapper: Mapper, fusion: Fusion | None, places: Places, world: World
+    ) -> None:
+        self._rig, self._tracker, self._places, self._world = rig, tracker, places, world
+        self.mapper, self.fusion = mapper, fusion
+        self.scale = Scale([] if mapper.depth_sensor else gauges_of(rig), mapper)
+        self.uncertainty = Uncertainty(mapper.window)
+        self.planted_s = self._made_s = 0.0
+        self.count = 0
+
+    def follow(self, frame: Frame, twist: Floats1, seconds: float) -> None:
+        for gauge in self.scale.gauges:
+            gauge.follow(frame, twist, seconds)
+
+    def is_due(self, now_s: float) -> bool:
+        tracker, age_s = self._tracker, now_s - self._made_s
+        if self.mapper.wants_keyframe() or (self.mapper.depth_fault and age_s > RETRY_DEPTH_S):
+            return True
+        if self._world.scale_guessed and tracker.parallax_rad * tracker.focal_px > GUESSED_PARALLAX_PX:
+            return age_s > 0.25 * IMU_INTERVAL_S
+        return bool(self.fusion and self.fusion.inertial.attached and age_s > IMU_INTERVAL_S)
+
+    def plant(self, frame: Frame, now_s: float) -> None:
+        mapper = self.mapper
+        self.planted_s = self._made_s = now_s
+        mapper.window.free_scale = mapper.depth_sensor is None
+        mapper.add_keyframe(frame)
+        mapper.finish_keyframe()
+        self._tracker.information[:] = np.eye(6) * 1e12  # this pose is the world's origin
+        self.uncertainty.clear()
+        self.scale.restart()
+        if self.fusion and not mapper.depth_fault:
+            self.fusion.wants_to_join(now_s)
+
+    def start_mono(self, frame: Frame, now_s: float, twist: Floats1) -> None:
+        """The second keyframe, whose pose two views have just given."""
+        first, tracker = self.mapper.newest_pose.copy(), self._tracker
+        seconds = now_s - self._made_s
+        self._world.has_depths = True
+        self.scale.restart()
+        if self.fusion:
+            self.fusion.restart(self.fusion.levelling.reason * self.fusion.levelling.miswired)
+        self.add(frame, now_s, twist, True, FIRST_ITERATIONS)
+        twist[:3] = (tracker.pose[:3, 3] - first[:3, 3]) @ tracker.pose[:3, :3] / seconds
+
+    def add(self, frame: Frame, now_s: float, twist: Floats1, by_left: bool, iterations: int = ITERATIONS) -> bool:
+        """Make the tracker's last frame a keyframe. False if the window has no solution."""
+        tracker, mapper, fusion, world = self._tracker, self.mapper, self.fusion, self._world
+        window, found = mapper.window, tracker.pose.copy()
+        self._made_s, self.count = now_s, self.count + 1
+        slot = mapper.add_keyframe(frame if by_left else None)
+        if fusion and fusion.inertial.attached:
+            fusion.inertial.add_keyframe(slot, now_s)
+        elif fusion and fusion.join(now_s):
+            found = tracker.pose.copy()
+            self.uncertainty.forget_drift()
+            self.scale.restart()
+        if not window.adjust(FIRST_ITERATIONS if world.scale_guessed else iterations):
+            return False
+        leaver = window.leaver(tracker.nearness)
+        self.uncertainty.update(leaver, world.level)
+        if fusion and fusion.inertial.attached:
+            fusion.review(self.uncertainty.keyframe)
+        elif fusion:
+            fusion.levelling.shift(mapper.newest_pose @ np.linalg.inv(found))
+        if leaver is not None:
+            window.marginalise(leaver)
+        mapper.finish_keyframe()
+        if not pixels_apart(found, tracker.pose, tracker.nearness, 1.0) < JUMP_RAD:
+            world.break_off()
+        if gauging := self.scale.update(tracker, world.metric):
+            self._rescale(gauging, twist)
+        if by_left and world.metric == self._rig.has_scale and world.level == bool(fusion) and not world.scale_guessed:
+            remember(self._places, tracker, frame.time_ns)
+        return True
+
+    def _rescale(self, gauging: Gauging, twist: Floats1) -> None:
+        fusion, world = self.fusion, self._world
+        if fusion and fusion.inertial.attached:
+            world.scale_guessed = False
+            fusion.restart()
+        elif fusion:
+            fusion.levelling.shift(np.eye(4), gauging.scale)
+        if world.metric:
+            self._places.start_again()
+        self.mapper.transform(gauging.scale, np.eye(3))
+        self.scale.restart()
+        self.scale.draw(Gauging(1.0, gauging.deviation))
+        self.uncertainty.clear()
+        twist[:3] *= gauging.scale
+        world.metric = True
+        world.break_off()

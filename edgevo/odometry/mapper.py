@@ -1,0 +1,120 @@
+"""The work of a keyframe: new tracks, their depths, the window's adjustment, fresh templates."""
+
+import numpy as np
+
+from edgevo.calibration.rig import Rig
+from edgevo.config.odometry import OdometryConfig
+from edgevo.jit import kernel, precompile
+from edgevo.jit.arrays import Bytes2, Bytes3, Floats1, Floats2, Ints2
+from edgevo.odometry.depth_sensors import DepthImages, StereoPair
+from edgevo.odometry.tracker import Tracker
+from edgevo.optimize.landmarks import observe, update_tracks
+from edgevo.optimize.state import FULL_SIZE, VISUAL_SIZE
+from edgevo.optimize.window import Window
+from edgevo.records import Frame
+from edgevo.vision.detection import Detector
+from edgevo.vision.tracks import EXACT, Tracks, take_template
+
+KEPT_SHARE = 0.8  # of the tracks at the last keyframe; fewer call for the next
+PARALLAX_RAD = 0.05
+BLURRED = 0.04  # a frame whose correlation is this far under the usual makes poor templates
+STALE_CORRELATION = 0.85
+MAX_ZOOM = 1.35  # between a template and the present view
+
+
+@kernel
+def renew_templates(
+    pixels: Bytes2, layout: Ints2, lens: Floats1, pose: Floats2, tracks: Tracks, sources: Bytes3
+) -> int:
+    """Give new tracks a template, and those whose template no longer fits. Returns how many tracks live."""
+    live = 0
+    for i in range(len(tracks)):
+        track = tracks[i]
+        live += track.live
+        if track.live and track.misses == 0:
+            area = abs(track.warp[0] * track.warp[3] - track.warp[1] * track.warp[2])
+            fits = track.sighting == EXACT and track.correlation > STALE_CORRELATION
+            if track.age == 0 or not (fits and MAX_ZOOM**-2 < area < MAX_ZOOM**2):
+                take_template(pixels, layout, lens, pose, track, sources[i])
+    return live
+
+
+class Mapper:
+    def __init__(self, rig: Rig, config: OdometryConfig, tracker: Tracker) -> None:
+        self._tracker = tracker
+        self.window = Window(len(tracker.tracks), FULL_SIZE if rig.imu else VISUAL_SIZE)
+        self.detector = Detector(tracker.now, config)
+        self.depth_sensor: StereoPair | DepthImages | None = None
+        if rig.is_stereo:
+            self.depth_sensor = StereoPair(rig)
+        elif rig.depth_scale is not None:
+            self.depth_sensor = DepthImages(rig.depth_scale)
+        self.depth_fault = ""
+        self._live_at_keyframe = 0
+        self._usual_correlation = 1.0
+        self._wanted = config.points
+        precompile(observe, update_tracks, renew_templates)
+
+    @property
+    def newest_pose(self) -> Floats2:
+        return self.window.poses[self.window.order[-1]]
+
+    @property
+    def toe(self) -> float:
+        return float(self.window.rig["toe"][0])
+
+    def left_from_right(self) -> Floats2:
+        assert isinstance(self.depth_sensor, StereoPair)
+        return self.depth_sensor.left_from_right(self.toe)
+
+    def has_lost_sight(self) -> bool:
+        """Whether too little of the newest keyframe is left in view to start from."""
+        return self._tracker.live < max(0.4 * self._live_at_keyframe, 20)
+
+    def wants_keyframe(self) -> bool:
+        tracker = self._tracker
+        blurred = tracker.correlation < self._usual_correlation - BLURRED
+        self._usual_correlation += 0.3 * (tracker.correlation - self._usual_correlation)
+        kept = tracker.live / max(self._live_at_keyframe, 1)
+        if blurred and kept > KEPT_SHARE**2 and tracker.live > 0.3 * self._wanted:
+            return False
+        return kept < KEPT_SHARE or tracker.parallax_rad > PARALLAX_RAD
+
+    def add_keyframe(self, frame: Frame | None) -> int:
+        """Enter the tracker's last frame. Without `frame`, no depth is measured."""
+        tracker, window = self._tracker, self.window
+        self.detector.top_up(tracker.before, tracker.lens, tracker.tracks, tracker.live)
+        if self.depth_sensor and frame is not None:
+            self.depth_fault = self.depth_sensor.measure(frame, tracker, self.toe)
+            if not window.order and not self.depth_fault:
+                measured = tracker.tracks["measured_nearness"][tracker.tracks["measured_weight"] > 0]
+                tracker.nearness = max(float(np.median(measured)), 1e-3)
+        slot = window.add_keyframe(tracker.pose)
+        state = tracker.tracks, window.landmarks, window.observations
+        observe(*state, slot, tracker.sweep, self.toe, tracker.noise, tracker.nearness)
+        return slot
+
+    def finish_keyframe(self) -> None:
+        """After the window has moved."""
+        tracker = self._tracker
+        self.update_tracks()
+        pyramid = tracker.before
+        tracker.live = self._live_at_keyframe = renew_templates(
+            pyramid.pixels, pyramid.layout, tracker.lens, tracker.pose, tracker.tracks, tracker.sources
+        )
+        tracker.parallax_rad = 0.0
+
+    def update_tracks(self) -> None:
+        tracker, window = self._tracker, self.window
+        tracker.pose[:] = self.newest_pose
+        nearness = update_tracks(window.keyframes, window.landmarks, window.order[-1], tracker.noise, tracker.tracks)
+        tracker.nearness = max(nearness, 0.1 * tracker.nearness, 1e-4)
+
+    def transform(self, scale: float, rotation: Floats2) -> None:
+        """Scale and turn the world about the newest keyframe, which must be the tracker's last frame."""
+        tracks, centre = self._tracker.tracks, self.newest_pose[:3, 3].copy()
+        self.window.transform(scale, rotation, centre)
+        tracks["origin"] = centre + scale * (tracks["origin"] - centre) @ rotation.T
+        tracks["across"], tracks["down"] = tracks["across"] @ rotation.T, tracks["down"] @ rotation.T
+        self._tracker.nearness /= scale
+        self.update_tracks()

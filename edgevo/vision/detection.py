@@ -1,0 +1,136 @@
+"""Starts tracks in the empty cells of a grid."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from edgevo.config.odometry import OdometryConfig
+from edgevo.geometry.projection import unproject
+from edgevo.geometry.small import put
+from edgevo.jit import kernel, local_array, precompile
+from edgevo.jit.arrays import Bytes2, Floats1, Floats2, Ints2
+from edgevo.vision.corners import BEST_SCORE, BEST_X, BEST_Y, LANES, X0, X1, Y0, Y1, best_in_cells, edge_scores
+from edgevo.vision.measurement import project_with_slopes
+from edgevo.vision.patch import CONTRAST, PATCH_SIZE, cut_patch
+from edgevo.vision.pyramid import HEIGHT, LEFT, TOP, WIDTH, Pyramid, from_level
+from edgevo.vision.tracks import EXACT, Tracks
+
+MIN_CORNER_SCORE = 6
+MIN_EDGE_SCORE = 12
+MIN_CONTRAST = 2.0  # grey levels
+BORDER_PX = 8
+MASK_MARGIN_PX = 6
+MAX_CELLS = 4096
+MAX_CROWDING = 3.0  # cells for each point wanted, when much of the image is blank
+
+
+@kernel
+def _empty_cells(layout: Ints2, level: int, columns: int, rows: int, tracks: Tracks, cells: Ints2) -> int:
+    """List the middle of each cell that holds no track, in the pyramid's own coordinates."""
+    taken, count = local_array(np.bool_, MAX_CELLS), 0
+    for track in tracks:
+        if track.live:
+            column, row = track.pixel[0] * columns / layout[0, WIDTH], track.pixel[1] * rows / layout[0, HEIGHT]
+            taken[int(row) * columns + int(column)] = True
+    width, height, border = layout[level, WIDTH], layout[level, HEIGHT], max(BORDER_PX >> level, 3)
+    span = min(max(int(0.85 * width / columns), 16), LANES)
+    for row in range(rows):
+        for column in range(columns):
+            if not taken[row * columns + column]:
+                cell, count = cells[count], count + 1
+                cell[X0] = LEFT + max(min(int((column + 0.5) * width / columns) - span // 2, width - border - span), 0)
+                cell[X1] = cell[X0] + span
+                cell[Y0] = layout[level, TOP] + max(int((row + 0.1) * height / rows), border)
+                cell[Y1] = max(
+                    layout[level, TOP] + min(int((row + 0.9) * height / rows), height - border), cell[Y0] + 1
+                )
+    return count
+
+
+@kernel
+def _start_tracks(
+    pixels: Bytes2, layout: Ints2, level: int, lens: Floats1, mask: Floats2, cells: Ints2, least: int, tracks: Tracks
+) -> int:
+    """Start a track at each cell's best pixel, if that scores at least `least`. Returns how many were started."""
+    patch, free, count = local_array(np.float32, PATCH_SIZE), 0, 0
+    for cell in cells:
+        x, y = from_level(cell[BEST_X] - LEFT, level), from_level(cell[BEST_Y] - layout[level, TOP], level)
+        # Between four pixels, the patch needs no interpolation.
+        x, y = math.floor(x) + 0.5, math.floor(y) + 0.5
+        wanted = cell[BEST_SCORE] >= least and 6.0 < x < layout[0, WIDTH] - 7.0 and 6.0 < y < layout[0, HEIGHT] - 7.0
+        for box in mask:
+            wanted = wanted and not (box[0] < x < box[2] and box[1] < y < box[3])
+        for track in tracks:
+            wanted = wanted and not (track.live and abs(track.pixel[0] - x) < 7.0 and abs(track.pixel[1] - y) < 7.0)
+        while free < len(tracks) and tracks[free].live:
+            free += 1
+        if not wanted or free == len(tracks):
+            continue
+        cut_patch(pixels, layout[0, TOP], x, y, patch)
+        valid, ray = unproject(lens, x, y)
+        if valid and patch[CONTRAST] >= MIN_CONTRAST:
+            track, count = tracks[free], count + 1
+            track.live, track.inlier, track.sighting, track.correlation = True, True, EXACT, 1.0
+            track.landmark, track.age, track.misses, track.measured_weight = -1, 0, 0, 0.0
+            track.pixel[0], track.pixel[1] = x, y
+            put(track.ray, 0, ray)
+            _, _, _, slope_x, slope_y = project_with_slopes(lens, ray)
+            put(track.slope_x, 0, slope_x)
+            put(track.slope_y, 0, slope_y)
+    return count
+
+
+@kernel
+def _score_edges(pixels: Bytes2, scores: Bytes2, cells: Ints2) -> None:
+    for cell in cells:
+        edge_scores(pixels, scores, cell[X0], cell[Y0], cell[X1], cell[Y1])
+
+
+class Detector:
+    def __init__(self, pyramid: Pyramid, config: OdometryConfig) -> None:
+        self._wanted = config.points
+        self._size = width, height = pyramid.layout[0, [WIDTH, HEIGHT]].tolist()
+        self._crowding = 1.1
+        self._scores = np.zeros_like(pyramid.pixels)
+        self._cells = np.zeros((MAX_CELLS, 7), np.int64)
+        margin = MASK_MARGIN_PX * np.array([-1, -1, 1, 1])
+        self._mask = np.array(config.mask, float).reshape(-1, 4) * (width, height, width, height) + margin
+        self._scorer = None if config.detector == "fast" else _scorer(config.detector)
+        cell_px = math.sqrt(width * height / config.points)
+        self.level = min(max(int(math.log2(cell_px / 20)), 0), len(pyramid) - 1)
+        precompile(_empty_cells, _start_tracks, best_in_cells, _score_edges)
+
+    def start_at(self, pyramid: Pyramid, lens: Floats1, tracks: Tracks, pixels: Floats2) -> int:
+        """Start tracks within a pixel of given points. Returns how many."""
+        cells = np.zeros((len(pixels), 7), np.int64)
+        cells[:, [BEST_X, BEST_Y]] = pixels + (LEFT, pyramid.layout[0, TOP])
+        return _start_tracks(pyramid.pixels, pyramid.layout, 0, lens, self._mask, cells, 0, tracks)
+
+    def top_up(self, pyramid: Pyramid, lens: Floats1, tracks: Tracks, live: int) -> int:
+        """Returns how many tracks were started."""
+        pixels, layout, (width, height) = pyramid.pixels, pyramid.layout, self._size
+        cell_px = max(math.sqrt(width * height / (self._wanted * self._crowding)), 12.0)
+        count = _empty_cells(layout, self.level, int(width / cell_px), round(height / cell_px), tracks, self._cells)
+        cells = self._cells[:count]
+        if self._scorer is not None:
+            for box in cells[:, :4].tolist():
+                self._scorer(pixels, self._scores, *box)
+        best_in_cells(pixels, self._scores, cells, self._scorer is None)
+        started = _start_tracks(pixels, layout, self.level, lens, self._mask, cells, MIN_CORNER_SCORE, tracks)
+        if live + started < 0.7 * self._wanted:
+            cells = cells[cells[:, BEST_SCORE] < MIN_CORNER_SCORE]
+            _score_edges(pixels, self._scores, cells)
+            best_in_cells(pixels, self._scores, cells, False)
+            started += _start_tracks(pixels, layout, self.level, lens, self._mask, cells, MIN_EDGE_SCORE, tracks)
+        shortfall = self._wanted / max(live + started, 1)
+        self._crowding = min(max(self._crowding * min(shortfall, 1.5) ** 0.7, 0.6), MAX_CROWDING)
+        return started
+
+
+def _scorer(name: str) -> Any:
+    from edgevo.vision import responses
+
+    scorer = getattr(responses, f"{name.replace('-', '_')}_scores")
+    precompile(scorer)
+    return scorer

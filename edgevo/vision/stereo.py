@@ -1,0 +1,152 @@
+"""Nearness from the second camera of an unrectified pair, or from a depth image.
+
+The toe is the right camera's turn about the axis across the baseline: the one error in a rig that epipolar lines do
+not show, and that shifts every disparity alike.
+"""
+
+import math
+
+import numpy as np
+
+from edgevo.geometry.projection import project, unproject
+from edgevo.geometry.small import (
+    add_scaled,
+    cross,
+    dot,
+    norm,
+    rotation_of,
+    scaled,
+    translation_of,
+    unit,
+    unrotate,
+    vec,
+)
+from edgevo.jit import helper, kernel, local_array
+from edgevo.jit.arrays import Bytes2, DepthImage, Floats1, Floats2, Ints2, Singles1, Vec3
+from edgevo.vision.measurement import project_with_slopes, weighted_rows
+from edgevo.vision.patch import PATCH_SIZE, align, compare, cut_patch, inside
+from edgevo.vision.pyramid import TOP, WIDTH, from_level, to_level
+from edgevo.vision.tracks import Tracks
+
+MIN_CORRELATION = 0.8
+MIN_SEARCH_CORRELATION = 0.65
+UNIQUENESS = 0.6  # the best match lacks at most this share of the correlation that the second best lacks
+MAX_OFF_LINE = 8.0  # standard deviations
+REACH = 0.2  # the largest disparity, as a share of the image's width
+DEPTH_NOISE = 0.004  # 1/m: triangulating sensors have a constant error in inverse depth
+DEPTH_STEP = 0.04  # relative; more between neighbours is an edge, where depth and colour disagree
+
+
+@helper
+def _search(
+    right: Bytes2, layout: Ints2, lens: Floats1, ray: Vec3, baseline: Vec3, patch: Singles1
+) -> tuple[bool, float, float]:
+    """Walk the epipolar curve on the coarsest level. Returns the one clear match, in full-size pixels."""
+    level = len(layout) - 1
+    valid, x, y, slope_x, slope_y = project_with_slopes(lens, ray)
+    step = (1 << level) / max(math.sqrt(dot(slope_x, baseline) ** 2 + dot(slope_y, baseline) ** 2), 1e-9)
+    best = second = last = before_last = -1.0
+    best_x = best_y = last_x = last_y = dx = dy = 0.0
+    for k in range(int(REACH * layout[level, WIDTH]) + 3 if valid else 0):
+        if k % 8 == 0:  # over eight steps the curve is straight
+            _, x, y = project(lens, add_scaled(ray, baseline, (1.0 - k) * step))
+            _, dx, dy = project(lens, add_scaled(ray, baseline, (-7.0 - k) * step))
+            dx, dy, x, y = (dx - x) / (8 << level), (dy - y) / (8 << level), to_level(x, level), to_level(y, level)
+        now = compare(right, layout[level, TOP], x, y, patch)[0] if inside(layout, level, x, y) else -1.0
+        if last > now and last >= before_last:
+            peak = last
+            if min(now, before_last) > -1.0:
+                peak += 0.125 * (now - before_last) ** 2 / (2.0 * last - now - before_last)
+            second = max(second, min(peak, best))
+            if peak > best:
+                best, best_x, best_y = peak, last_x, last_y
+        before_last, last, last_x, last_y, x, y = last, now, x, y, x + dx, y + dy
+    clear = best > MIN_SEARCH_CORRELATION and 1.01 - best < UNIQUENESS * (1.01 - second)
+    return clear, from_level(best_x, level), from_level(best_y, level)
+
+
+@kernel
+def match_stereo(
+    left: Bytes2,
+    left_layout: Ints2,
+    right: Bytes2,
+    layout: Ints2,
+    lens: Floats1,
+    left_from_right: Floats2,
+    toe_axis: Vec3,
+    tracks: Tracks,
+    misfit: Floats2,
+) -> tuple[int, int]:
+    """Measure each track's nearness. Returns how many were tried and how many matched.
+
+    `misfit` (3x4) gathers the normal equations of the right camera's turn from the distances to the epipolar lines.
+    """
+    rotation = rotation_of(left_from_right)
+    baseline, toe = unrotate(rotation, translation_of(left_from_right)), unrotate(rotation, toe_axis)
+    patch, coarse_patch = local_array(np.float32, PATCH_SIZE), local_array(np.float32, PATCH_SIZE)
+    level, tried, matched = len(layout) - 1, 0, 0
+    for track in tracks:
+        track.measured_weight = 0.0
+        if not track.live or track.misses > 0:
+            continue
+        tried += 1
+        ray, at_x, at_y = unrotate(rotation, vec(track.ray)), track.pixel[0], track.pixel[1]
+        if track.landmark >= 0 and track.rho_variance * (norm(baseline) * norm(vec(track.slope_x))) ** 2 < 4.0:
+            valid, x, y = project(lens, add_scaled(ray, baseline, -track.nearness))
+        else:
+            cut_patch(left, left_layout[level, TOP], to_level(at_x, level), to_level(at_y, level), coarse_patch)
+            valid, x, y = _search(right, layout, lens, ray, baseline, coarse_patch)
+            for finer in range(level - 1, 0, -1):
+                cut_patch(left, left_layout[finer, TOP], to_level(at_x, finer), to_level(at_y, finer), coarse_patch)
+                x, y, _ = align(right, layout, finer, to_level(x, finer), to_level(y, finer), coarse_patch, 0.1)
+                x, y = from_level(x, finer), from_level(y, finer)
+        if not valid:
+            continue
+        cut_patch(left, left_layout[0, TOP], at_x, at_y, patch)
+        x, y, correlation = align(right, layout, 0, x, y, patch, 0.02)
+        valid, bearing = unproject(lens, x, y)
+        if correlation < MIN_CORRELATION or not valid:
+            continue
+        _, _, _, slope_x, slope_y = project_with_slopes(lens, bearing)
+        row_a, row_b = weighted_rows(patch, correlation, slope_x, slope_y, bearing, 1.0)
+        # Turn the two rows into one that sees nearness and one that is blind to it.
+        a, b = dot(row_a, baseline), dot(row_b, baseline)
+        weight = math.sqrt(a * a + b * b) + 1e-12
+        along = add_scaled(scaled(row_a, a / weight), row_b, b / weight)
+        off = add_scaled(scaled(row_a, -b / weight), row_b, a / weight)
+        nearness, distance = dot(along, ray) / weight, dot(off, ray)
+        if abs(distance) > MAX_OFF_LINE + 0.004 * norm(off) or nearness * weight < -3.0 - 0.004 * norm(along):
+            continue
+        towards = add_scaled(ray, baseline, -nearness)
+        track.measured_nearness, track.measured_weight = nearness, weight / norm(towards)
+        track.nearness_by_toe = dot(along, cross(towards, toe)) / weight
+        slope, trust = cross(off, unit(towards)), 1.0 / (1.0 + distance * distance / 4.0)
+        for i in range(3):
+            for j in range(3):
+                misfit[i, j] += trust * slope[i] * slope[j]
+            misfit[i, 3] += trust * slope[i] * distance
+        matched += 1
+    return tried, matched
+
+
+@kernel
+def read_depths(depth: DepthImage, depth_scale: float, tracks: Tracks) -> tuple[int, int]:
+    """Measure each track's nearness, except beside holes and edges. Returns how many were tried and measured."""
+    tried = measured = 0
+    for track in tracks:
+        track.measured_weight = 0.0
+        if not track.live or track.misses > 0:
+            continue
+        tried += 1
+        column, row = int(track.pixel[0] + 0.5), int(track.pixel[1] + 0.5)
+        nearest, farthest, inverse_sum = 65535.0, 0.0, 0.0
+        for y in range(row - 2, row + 3, 2):
+            for x in range(column - 2, column + 3, 2):
+                value = float(depth[y, x])
+                nearest, farthest, inverse_sum = min(nearest, value), max(farthest, value), inverse_sum + 1.0 / value
+        if nearest > 0.0 and farthest < 65535.0 and farthest - nearest < 2.0 * DEPTH_STEP * farthest:
+            nearness = track.ray[2] * depth_scale * inverse_sum / 9.0
+            deviation = DEPTH_NOISE + 0.5 * nearness * (farthest - nearest) / farthest
+            track.measured_nearness, track.measured_weight, track.nearness_by_toe = nearness, 1.0 / deviation, 0.0
+            measured += 1
+    return tried, measured
