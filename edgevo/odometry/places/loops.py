@@ -12,12 +12,14 @@ from edgevo.odometry.places.view import INVERSE_DISTANCE, PIXEL, SIGMA, View
 from edgevo.optimize.pose_graph import Edge, PoseGraph
 
 MIN_TRAVEL = 1.0  # along the graph; nearer places are tied well enough
-IN_VIEW = 0.6  # a separation
-SMALL_CORRECTION = 0.03  # a separation too small to be a repeat of the texture
+IN_VIEW, WITHIN_SIGHT = 0.6, 0.9  # separations at which a place is likely, and just possible, to be recognised
+SMALL_CORRECTION = 0.05  # a separation too small to be a repeat of the texture
 DISTRUST_TRAVEL = 3.0  # after a sign that the scene repeats
 # The odometry's error over a separation of 1: in position (as a separation), in angle and in log scale.
 DRIFT_SIGMAS = np.array([0.01, 0.01, 0.01, 0.005, 0.005, 0.005, 0.02])
-# What a sighting's covariance leaves out: errors of the lens and of depth that all its points share.
+# What a sighting's covariance leaves out: errors that all its points share. Those of the lens and of the depths
+# grow with the separation from the place.
+VIEWPOINT_SIGMAS = np.array([0.01, 0.01, 0.01, 0.01, 0.01, 0.01, 0.03])
 SIGHTING_SIGMAS = np.array([0.002, 0.002, 0.002, 0.001, 0.001, 0.001, 0.01])
 MIN_SCALE_PAIRS, SCALE_PAIR_PX = 8, 12.0
 
@@ -66,9 +68,12 @@ class LoopCloser:
         if atlas.travel[slot] < self._distrust_until:
             return None
         alike = recogniser.alike(features, eligible)
-        if sighting is None and alike:
-            sighting = recogniser.sight(alike[0], view, features, None)
-        if sighting is None:
+        if not (sighting and sighting.convincing):
+            # The place that looks most alike, of those that drift could have brought into view.
+            separations = atlas.separations(pose, atlas.worlds[slot])
+            near = [each for each in alike if separations[each] <= WITHIN_SIGHT + recogniser.max_drift(travel[each])]
+            sighting = recogniser.sight(near[0], view, features, None) if near else None
+        if not (sighting and sighting.convincing):
             return None
         if recogniser.could_be_drift(sighting, pose, travel[sighting.slot]):
             onward = self.graph.distances_from(sighting.slot)
@@ -87,7 +92,9 @@ class LoopCloser:
             return None
         a_from_b, lengths = sighting.place_from_camera.copy(), np.repeat([1 / scale, 1.0], 3)
         a_from_b[:3, :3] *= scale
-        covariance = self._variances(SIGHTING_SIGMAS, slot)
+        distance, angle = offset(np.eye(4), sighting.place_from_camera)
+        separation = distance * self._atlas.nearness[sighting.slot] + angle
+        covariance = self._variances(SIGHTING_SIGMAS + separation * VIEWPOINT_SIGMAS, slot)
         covariance[:6, :6] += sighting.covariance * np.outer(lengths, lengths)
         return Edge(sighting.slot, slot, a_from_b, covariance, 0.1)
 

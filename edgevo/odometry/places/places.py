@@ -193,13 +193,14 @@ class Places:
         atlas, recogniser, view, features = self._atlas, self._recogniser, self._view, self._features
         if features.count < MIN_POINTS or not atlas.added:
             return None
-        alike, sighting = recogniser.alike(features, atlas.serials >= 0), None
+        alike = recogniser.alike(features, atlas.serials >= 0)
+        tries: list[tuple[int, Floats2 | None]] = [(slot, None) for slot in alike[:2]]
         if prior is not None and self._anchor is not None and np.isfinite(prior).all():
             guess = self._map_from_world() @ prior
             nearest = int(atlas.separations(guess, atlas.worlds[self._anchor]).argmin())
-            sighting = recogniser.sight(nearest, view, features, guess)
-        for slot in alike[:2]:
-            sighting = sighting or recogniser.sight(slot, view, features, None)
+            tries.insert(0, (nearest, guess))
+        sightings = (recogniser.sight(slot, view, features, guess) for slot, guess in tries)
+        sighting = next((each for each in sightings if each and each.convincing), None)
         if sighting is None:
             return None
         travel = abs(atlas.travel - atlas.travel[sighting.slot])

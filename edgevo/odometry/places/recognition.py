@@ -13,22 +13,25 @@ from edgevo.geometry.checks import DegenerateError
 from edgevo.geometry.lens import Lens
 from edgevo.geometry.projection import unproject_all
 from edgevo.geometry.refinement import step_pose
-from edgevo.jit.arrays import Flags1, Floats1, Floats2
+from edgevo.jit.arrays import Flags1, Floats1, Floats2, Ints2
 from edgevo.odometry.places import verification
 from edgevo.odometry.places.atlas import Atlas
 from edgevo.odometry.places.similarity import inverse, offset, rigid
-from edgevo.odometry.places.verification import CHI_SQUARE, CORRELATION, NEARNESS, OUT_OF_VIEW
+from edgevo.odometry.places.verification import NEARNESS
 from edgevo.odometry.places.view import View
 from edgevo.vision import matching
 from edgevo.vision.descriptors import Features
+from edgevo.vision.pyramid import Pyramid
 
 MIN_MATCHES, MIN_CORNER_INLIERS = 10, 8
 CORNER_ERROR_PX, RANSAC_ROUNDS = 3.0, 64
 GUIDE_RADIUS_RAD, RIVAL_RADIUS_PX = 0.12, 8.0
-MIN_POINTS, MIN_SHARE = 20, 0.65  # of the points that should be in view
-MAX_CHI_SQUARE = 9.0
+MIN_POINTS, MIN_SHARE = 20, 0.45
+SURE_POINTS, SURE_SHARE, MAX_GAP_SHARE = 25, 0.7, 0.1
+GAP_REACH = 1.4  # times the mean spacing of a place's points
 MAX_SIGMA = 0.02  # of the pose, as a separation
-RIVAL_PLACES, RIVAL_SHARE = 3, 0.7
+RIVAL_PLACES = 3
+RIVAL_MATCHES, RIVAL_SHARE = 0.25, 0.7  # of the best sighting's
 SAME_POSE = 0.05  # a separation that measurement alone can explain
 # By degrees of freedom: the most that the odometry drifts in position and in angle, as shares of its travel.
 MAX_DRIFT = {7: (0.12, 0.02), 6: (0.05, 0.02), 4: (0.05, 0.01)}
@@ -47,7 +50,9 @@ class Sighting:
     covariance: Floats2  # of a translation, then a rotation, in the camera's axes
     pixels: Floats2  # of the place's points that were found
     inverse_distances: Floats1
-    share: float
+    matches: int  # of corners
+    share: float  # of the points that should be in view
+    convincing: bool  # a look-alike that has only some surfaces in common would not pass
 
 
 Search = Generator[None, None, Sighting | None]
@@ -73,29 +78,31 @@ class Recogniser:
             slot for slot in np.argsort(-likeness, kind="stable")[: RIVAL_PLACES + 1].tolist() if likeness[slot] > 0
         ]
 
-    def sight(
-        self, slot: int, view: View, features: Features, guess: Floats2 | None, rival: bool = False
-    ) -> Sighting | None:
-        """`guess` is a `map_from_camera` near which to look, or for a `rival` away from which."""
-        place = self._atlas.places[slot]
-        if (rays := place.rays) is None:
-            rays = place.rays = np.empty((place.features.count, 5))
-            verification.borrow_depths(self._lens, place.features.pixels, place.points, rays)
+    def sight(self, slot: int, view: View, features: Features, guess: Floats2 | None) -> Sighting | None:
+        """`guess` is a `map_from_camera` near which to look."""
+        stored = self._atlas.places[slot].features
         if guess is None:
-            pairs = matching.match(place.features, features)
-        else:
-            gates, guessed = (
-                np.empty((len(rays), 4)),
-                inverse(rigid(inverse(self._atlas.map_from_place[slot]) @ guess)),
-            )
-            verification.expect(self._lens, guessed, rays, gates)
-            if rival:  # repeating texture is what fails the ratio test
-                pairs = matching.match(place.features, features, gates, -RIVAL_RADIUS_PX, max_ratio=1.0)
-            else:
-                pairs = matching.match(place.features, features, gates, GUIDE_RADIUS_RAD * self._focal_px)
+            return self._locate(slot, view, features, matching.match(stored, features))
+        pairs = matching.match(stored, features, self._gates(slot, guess), GUIDE_RADIUS_RAD * self._focal_px)
+        return self._locate(slot, view, features, pairs)
+
+    def _rays(self, slot: int) -> Floats2:
+        place = self._atlas.places[slot]
+        if place.rays is None:
+            place.rays = np.empty((place.features.count, 5))
+            verification.borrow_depths(self._lens, place.features.pixels, place.points, place.rays)
+        return place.rays
+
+    def _gates(self, slot: int, map_from_camera: Floats2) -> Floats2:
+        rays, place_from_camera = self._rays(slot), inverse(self._atlas.map_from_place[slot]) @ map_from_camera
+        gates = np.empty((len(rays), 4))
+        verification.expect(self._lens, inverse(rigid(place_from_camera)), rays, gates)
+        return gates
+
+    def _locate(self, slot: int, view: View, features: Features, pairs: Ints2) -> Sighting | None:
         if len(pairs) < MIN_MATCHES:
             return None
-        rays, bearings = rays[pairs[:, 0]], np.empty((len(pairs), 3))
+        rays, bearings = self._rays(slot)[pairs[:, 0]], np.empty((len(pairs), 3))
         unproject_all(self._lens, features.pixels.T[pairs[:, 1]].astype(np.float64, order="C"), bearings)
         points = rays[:, :3] / np.maximum(rays[:, 3:4], 0.01 * self._atlas.nearness[slot])
         try:
@@ -104,36 +111,40 @@ class Recogniser:
             return None
         if np.count_nonzero(rough.inliers) < MIN_CORNER_INLIERS:
             return None
-        return self.verify(slot, view, rough.camera_from_world.copy())
+        return self._verify(slot, view.pyramid, rough.camera_from_world.copy(), len(pairs))
 
-    def verify(self, slot: int, view: View, camera_from_place: Floats2) -> Sighting | None:
-        place, pyramid = self._atlas.places[slot], view.pyramid
-        seen = np.zeros((len(place.points), 8))
-        for softnesses in ((8.0, 4.0, 2.0), (2.0, 2.0)):
-            verification.seek_points(
-                self._lens, camera_from_place, place.image, place.points, pyramid.pixels, pyramid.layout, seen
-            )
+    def _verify(self, slot: int, pyramid: Pyramid, camera_from_place: Floats2, matches: int) -> Sighting | None:
+        place, lens = self._atlas.places[slot], self._lens
+        points, reach_px = place.points, GAP_REACH * (place.image.size / len(place.points)) ** 0.5
+        seen, found = np.zeros((len(points), 8)), np.empty(len(points), bool)
+        for softnesses in ((8.0, 4.0, 3.0), (3.0, 3.0)):
+            verification.seek_points(lens, camera_from_place, place.image, points, pyramid.pixels, pyramid.layout, seen)
             for softness in softnesses:
                 system = np.zeros((7, 7))
-                verification.linearise_points(self._lens, camera_from_place, place.points, seen, softness, system)
+                verification.linearise_points(lens, camera_from_place, points, seen, softness, system)
                 if not step_pose(system, 0.0, camera_from_place):
                     return None
-            found = seen[:, CHI_SQUARE] < MAX_CHI_SQUARE
-            if (count := np.count_nonzero(found)) < MIN_POINTS // 2:
+            count, in_view, in_gaps, chi_square = verification.tally(points, seen, reach_px, found)
+            if count < MIN_POINTS // 2:
                 return None
-            seen[~found, CORRELATION] = np.minimum(seen[~found, CORRELATION], 0.0)
-        share = count / np.count_nonzero(seen[:, CORRELATION] > OUT_OF_VIEW)
-        if count < MIN_POINTS or share < MIN_SHARE:
+        if count < max(MIN_POINTS, MIN_SHARE * in_view):
             return None
-        covariance = np.asarray(np.linalg.inv(system[:6, :6] + system[:6, :6].T * _ABOVE_DIAGONAL), np.float64)
-        variances = covariance.diagonal()
-        if not variances[:3].sum() * self._atlas.nearness[slot] ** 2 + variances[3:].sum() < MAX_SIGMA**2:
+        information = system[:6, :6] + system[:6, :6].T * _ABOVE_DIAGONAL
+        covariance = np.asarray(np.linalg.inv(information), np.float64) * max(chi_square / 2, 1.0)
+        variances = covariance.diagonal().tolist()
+        if not sum(variances[:3]) * self._atlas.nearness[slot] ** 2 + sum(variances[3:]) < MAX_SIGMA**2:
             return None
-        seen = seen[found]
-        return Sighting(slot, inverse(camera_from_place), covariance, seen[:, :2], seen[:, NEARNESS], share)
+        seen, share = seen[found], count / in_view
+        convincing = count >= SURE_POINTS and share >= SURE_SHARE and in_gaps <= MAX_GAP_SHARE * in_view
+        pose = inverse(camera_from_place)
+        return Sighting(slot, pose, covariance, seen[:, :2], seen[:, NEARNESS], matches, share, convincing)
 
     def map_from_camera(self, sighting: Sighting) -> Floats2:
         return self._atlas.map_from_place[sighting.slot] @ sighting.place_from_camera
+
+    def max_drift(self, travel: float) -> float:
+        """As a separation."""
+        return sum(self._drift) * travel
 
     def could_be_drift(self, sighting: Sighting, map_from_camera: Floats2, travel: float) -> bool:
         """Could that much travel have carried the odometry from the sighting's pose to this one?"""
@@ -150,7 +161,11 @@ class Recogniser:
         others = [slot for slot in alike if slot != best.slot and atlas.worlds[slot] == atlas.worlds[best.slot]]
         for slot in [best.slot, *others[:RIVAL_PLACES]]:
             yield
-            rival = self.sight(slot, view, features, pose, rival=True)
+            # No ratio test: repeating texture is just what fails it.
+            pairs = matching.match(
+                atlas.places[slot].features, features, self._gates(slot, pose), -RIVAL_RADIUS_PX, 1.0
+            )
+            rival = len(pairs) > RIVAL_MATCHES * best.matches and self._locate(slot, view, features, pairs)
             if rival and rival.share > RIVAL_SHARE * best.share and not self.could_be_drift(rival, pose, travel[slot]):
                 return None
         return best

@@ -11,7 +11,7 @@ from edgevo.geometry.projection import project, unproject
 from edgevo.geometry.refinement import accumulate
 from edgevo.geometry.small import add_scaled, cross, dot, norm, rotate, rotation_of, scaled, translation_of, vec_at
 from edgevo.jit import helper, inline, kernel, local_array
-from edgevo.jit.arrays import Bytes2, Floats1, Floats2, Ints2, Singles2, Vec3
+from edgevo.jit.arrays import Bytes2, Flags1, Floats1, Floats2, Ints2, Singles2, Vec3
 from edgevo.jit.simd import load32, store
 from edgevo.odometry.places.view import INVERSE_DISTANCE, SIGMA
 from edgevo.vision.patch import PATCH_SIZE, SOURCE_ROWS, SOURCE_SIDE, XX, XY, YY, align, inside, warp_patch
@@ -21,7 +21,7 @@ from edgevo.vision.pyramid import BORDER_ROWS, LEFT
 X, Y, CORRELATION, COVARIANCE_XX, COVARIANCE_XY, COVARIANCE_YY, CHI_SQUARE, NEARNESS = range(8)
 OUT_OF_VIEW = -2.0  # as a correlation
 MIN_CORRELATION = 0.8
-SIGMA_PX = 0.3
+SIGMA_PX, MAX_CHI_SQUARE = 0.3, 25.0  # wide, for lenses and shutters that are not quite as calibrated
 MAX_ZOOM = 2.0
 
 
@@ -135,4 +135,27 @@ def linearise_points(
             accumulate(system, scaled(slope, inverse_distance), cross(ray, slope), error, weight)
 
 
-KERNELS = (borrow_depths, expect, seek_points, linearise_points)
+@kernel
+def tally(points: Floats2, seen: Floats2, reach_px: float, found: Flags1) -> tuple[int, int, int, float]:
+    """How many points were found, were in view, and lie in a gap where hardly any were; and the mean chi-square.
+
+    Blur and changes of viewpoint lose points here and there. A look-alike loses whole surfaces.
+    """
+    count, in_view, in_gaps, total = 0, 0, 0, 0.0
+    for i in range(len(points)):
+        found[i] = seen[i, CHI_SQUARE] < MAX_CHI_SQUARE
+        if found[i]:
+            count, total = count + 1, total + seen[i, CHI_SQUARE]
+    for i in range(len(points)):
+        in_view += seen[i, CORRELATION] > OUT_OF_VIEW
+        if seen[i, CORRELATION] > OUT_OF_VIEW and not found[i]:
+            seen[i, CORRELATION], near, near_found = 0.0, 0, 0
+            for k in range(len(points)):
+                gap = (points[k, 0] - points[i, 0]) ** 2 + (points[k, 1] - points[i, 1]) ** 2
+                if gap < reach_px * reach_px and seen[k, CORRELATION] > OUT_OF_VIEW:
+                    near, near_found = near + 1, near_found + found[k]
+            in_gaps += near >= 3 and 5 * near_found <= near
+    return count, in_view, in_gaps, total / max(count, 1)
+
+
+KERNELS = (borrow_depths, expect, seek_points, linearise_points, tally)

@@ -157,3 +157,12 @@ def test_map_points_lie_on_the_scene():
     lengths = np.linalg.norm(rays, axis=1)
     distances = camera.simulation.scene.cast(np.tile(camera.truth[0][:3, 3], (len(rays), 1)), rays / lengths[:, None])
     assert len(rays) > 100 and np.median(abs(lengths - distances)) < 0.05
+
+
+def test_a_look_alike_with_only_some_surfaces_in_common_is_refused():
+    camera = StandIn(recording())
+    camera.run(range(1))
+    seen, other = camera.simulation.frame(2).images[0], recording(seed=1).frame(2).images[0]
+    for columns, expected in ((20, True), (130, False)):
+        camera.pyramid.build(np.hstack([other[:, :columns], seen[:, columns:]]))
+        assert (camera.places.relocalise(camera.pyramid, camera.truth[2]) is not None) == expected
