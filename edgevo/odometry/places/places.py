@@ -65,7 +65,7 @@ class Places:
         # The place that the odometry last kept or found, which ties the world to the map.
         self._anchor: int | None = None
         self._world_from_anchor: Floats2 = np.eye(4)
-        self._unanchored_map_from_world = np.eye(4)
+        self._adrift = True  # no odometry leads from the anchor to the present
 
     @property
     def loops_closed(self) -> int:
@@ -87,12 +87,12 @@ class Places:
         self._waiting_view.take(pyramid)
         self._waiting_view.take_points(pixels, bearings, inverse_distances, sigmas)
         pose, travel = np.array(world_from_camera, np.float64, order="C"), 0.0
-        if self._anchor is not None:
+        if self._anchor is not None and not self._adrift:
             distance, angle = offset(self._world_from_anchor, pose)
             travel = distance * self._atlas.nearness[self._anchor] + angle
         self._waiting, self._due = (
             _Keyframe(len(self._trajectory), pose, travel),
-            self._anchor is None or travel > SPACING,
+            self._adrift or travel > SPACING,
         )
 
     def work(self) -> None:
@@ -119,7 +119,7 @@ class Places:
     def start_again(self) -> None:
         """The odometry begins a new world. The old places stay, and a loop to one of them joins the two."""
         self._keep_waiting()
-        self._unanchored_map_from_world, self._anchor = self._map_from_world(), None
+        self._adrift = True
         if self._loops:
             self._trajectory.break_off()
 
@@ -151,11 +151,11 @@ class Places:
 
     def _map_from_world(self) -> Floats2:
         if self._anchor is None:
-            return self._unanchored_map_from_world
+            return np.eye(4)
         return self._atlas.map_from_place[self._anchor] @ inverse(self._world_from_anchor)
 
     def _keep_waiting(self) -> None:
-        keyframe, atlas, anchor = self._waiting, self._atlas, self._anchor
+        keyframe, atlas, anchor = self._waiting, self._atlas, None if self._adrift else self._anchor
         self._waiting, self._due = None, False
         if keyframe is None:
             return
@@ -185,7 +185,7 @@ class Places:
             self._trajectory.bequeath(serials[slot], serials[heir], inverse(poses[heir]) @ poses[slot])
 
     def _anchor_at(self, slot: int, world_from_place: Floats2, frame: int) -> None:
-        self._anchor, self._world_from_anchor = slot, world_from_place
+        self._anchor, self._world_from_anchor, self._adrift = slot, world_from_place, False
         if self._loops:
             self._trajectory.anchor(frame, self._atlas.serials[slot], world_from_place)
 
@@ -210,9 +210,9 @@ class Places:
 
     def _return_to(self, sighting: Sighting) -> Relocation:
         atlas, slot = self._atlas, sighting.slot
-        earlier = self._anchor is None or atlas.worlds[slot] != atlas.worlds[self._anchor]
+        earlier = self._adrift or atlas.worlds[slot] != atlas.worlds[self._anchor]
         world_from_place = atlas.map_from_place[slot].copy()
-        if not earlier:
+        if atlas.worlds[slot] == atlas.worlds[self._anchor]:
             world_from_place = inverse(self._map_from_world()) @ world_from_place
         if self._loops:
             self._trajectory.break_off()
