@@ -80,7 +80,7 @@ class StereoPair:
             return f"right camera: {fault}"
         if tried < 2 * MIN_MEASURED:
             return "too few points to match between the cameras; point them at something with texture"
-        swapped = self._match(tracker, np.linalg.inv(left_from_right), np.zeros((3, 4)))[1]
+        swapped = self._match(tracker, np.linalg.inv(left_from_right).astype(float), np.zeros((3, 4)))[1]
         if swapped > max(2 * matched, MIN_MATCHED_SHARE * tried):
             return "the left and right cameras are swapped; exchange them, or calibrate again"
         return "the left and right images do not match; check that both cameras work, then calibrate again"

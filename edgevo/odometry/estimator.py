@@ -71,7 +71,7 @@ class Estimator:
             return self._coast(frame, felt, fault) or self._publisher.nothing(frame, fault)
         if self._recalls and (estimate := self._recall(frame)):
             return estimate
-        if fix := self._tracker.locate(self._guess, felt, self._world.has_depths):
+        if fix := self._tracker.locate(self._guess, felt, self._world.has_depths, clock.now_s - self._fixed_s):
             return self._follow(frame, fix, felt)
         return self._recover(frame, felt)
 
@@ -102,7 +102,6 @@ class Estimator:
         advance(self._tracker.pose, twist, min(now_s - self._fixed_s, MAX_EXTRAPOLATION_S), self._guess)
         if eyes.side != eyes.last_side:
             self._guess[:] = eyes.as_left(self._guess, eyes.last_side) @ eyes.left_from(eyes.side)
-        self._tracker.set_shutter_motion(twist)
         return False
 
     def _seems_to_move(self) -> bool:
@@ -123,6 +122,7 @@ class Estimator:
         tracker.accept(fix, self.mapper.newest_pose)
         self._keyframing.follow(frame, self._twist, seconds)
         if not world.has_depths and self._mono_start and self._mono_start.attempt(tracker, self.mapper.newest_pose):
+            self._recalls = 0
             self._keyframing.start_mono(frame, now_s, self._twist)
         elif fusion and not fusion.inertial.attached and not eyes.side and fusion.wants_to_join(now_s):
             self._make_keyframe(frame)
@@ -185,7 +185,7 @@ class Estimator:
         # Only keyframes that had all of these become places.
         world.has_depths, world.metric, world.level = True, self._rig.has_scale, bool(self.fusion)
         self._plant(frame)
-        return self._publish(frame, Fix(tracker.live, tracker.noise), 0.0)
+        return self._publish(frame, Fix(tracker.live, tracker.noise, tracker.live), 0.0)
 
     def _abandon(self) -> None:
         """Give up the world; the next one starts at the last pose."""
@@ -211,7 +211,7 @@ class Estimator:
         tracker.move_on()
         self._world.has_depths = self._world.metric = self._mono_start is None
         self._plant(frame)
-        return self._publish(frame, Fix(tracker.live, tracker.noise), 0.0)
+        return self._publish(frame, Fix(tracker.live, tracker.noise, tracker.live), 0.0)
 
     def _plant(self, frame: Frame) -> None:
         """Make the tracker's last frame the first keyframe of an empty window."""
@@ -223,6 +223,7 @@ class Estimator:
             self._mono_start.reset(self._tracker.nearness)
 
     def _make_keyframe(self, frame: Frame) -> None:
+        self._recalls = 0
         if not self._keyframing.add(frame, self._clock.now_s, self._twist, self._eyes.last_side == 0):
             self._abandon()
 

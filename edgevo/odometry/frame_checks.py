@@ -23,9 +23,9 @@ def checked(frame: Frame, rig: Rig) -> Frame:
         _check_image(frame.depth, np.uint16, frame.images[0].shape, "depth image")
         if not frame.depth.flags.c_contiguous:
             frame = replace(frame, depth=np.ascontiguousarray(frame.depth))
-    if (imu := frame.imu) is not None and (count := len(imu.times_ns)):
-        if not np.shape(imu.gyro) == np.shape(imu.accel) == (count, 3):
-            raise InputError(f"the frame has {count} IMU stamps, so gyro and accel must have the shape ({count}, 3)")
+    imu = frame.imu
+    if imu and (count := len(imu.times_ns)) and not np.shape(imu.gyro) == np.shape(imu.accel) == (count, 3):
+        raise InputError(f"the frame has {count} IMU stamps, so gyro and accel must have the shape ({count}, 3)")
     for readings in (frame.ranges, frame.wheel_speeds):
         if readings is not None and np.shape(readings.values) != (len(readings.times_ns),):
             raise InputError("ranges and wheel speeds need one value for each stamp")

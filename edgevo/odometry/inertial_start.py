@@ -1,6 +1,6 @@
 """Gravity, velocity, the accelerometer's bias and scale, from the camera's path and what the IMU felt along it.
 
-The path is the noisy side, so the fit is of the path, and its unknowns are the others times the path's units to a metre.
+The path is the noisy side, so the fit is of the path, and the unknowns are in the path's own units.
 """
 
 from dataclasses import dataclass

@@ -9,6 +9,7 @@ from edgevo.geometry import pnp
 from edgevo.geometry.checks import DegenerateError
 from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats1, Floats2, Image
+from edgevo.odometry.motion import measure_twist
 from edgevo.optimize.pose import MAX_NOISE, solve_pose
 from edgevo.vision.direct import align_frames
 from edgevo.vision.following import follow_tracks, settle_tracks
@@ -27,6 +28,7 @@ NOISE_MEMORY = 0.9
 class Fix(NamedTuple):
     inliers: int
     noise: float
+    in_view: int
 
 
 class Tracker:
@@ -42,6 +44,7 @@ class Tracker:
         self.found_pose = np.eye(4)  # of `now`
         self.information = np.eye(6)  # of the last pose found, for a shift and a turn in the camera's axes
         self._found_information = np.eye(6)
+        self._twist, self._seconds = np.zeros(6), 0.0
         self.live = 0
         self.noise = 1.0  # the errors' usual size, over what the patches promise
         self.nearness = 1.0  # the median
@@ -64,12 +67,18 @@ class Tracker:
             self.sweep[SHIFT : SHIFT + 3], self.sweep[TURN : TURN + 3] = self._row_s * twist.reshape(2, 3)
             self.sweep[MIDDLE_ROW] = self._middle_row
 
-    def locate(self, guess: Floats2, trusted: bool, has_depths: bool) -> Fix | None:
+    def locate(self, guess: Floats2, trusted: bool, has_depths: bool, seconds: float) -> Fix | None:
         """Leave the pose of `now` in `found_pose`. A `trusted` guess is expected within a few pixels."""
+        self._seconds = 0.0 if trusted else seconds
         fix = self._attempt(guess, align=not trusted, thorough=False)
-        if not self._is_good(fix):
-            attempts = [(guess, not trusted, False, False), (guess, True, True, has_depths)]
-            attempts += [(self.pose, True, True, has_depths)]
+        if not has_depths and not self._is_good(fix):
+            # Made-up depths may explain nothing; two views will tell right from wrong.
+            self._attempt(guess, align=True, thorough=True)
+            self.tracks["inlier"] = self.tracks["sighting"] != UNSEEN
+            fix = Fix(int(np.count_nonzero(self.tracks["inlier"])), self.noise, self.live)
+        elif not self._is_good(fix):
+            attempts = [(guess, not trusted, False, False), (guess, True, True, True)]
+            attempts += [(self.pose, True, True, True)]
             fixes = [fix]
             for attempt in attempts[1:]:
                 fixes.append(fix := self._attempt(*attempt))
@@ -97,17 +106,20 @@ class Tracker:
         self.pose, self.found_pose = self.found_pose, self.pose
 
     def _is_good(self, fix: Fix) -> bool:
-        return fix.inliers >= GOOD_INLIER_SHARE * self.live and fix.noise < 2.5 * max(self.noise, 0.6)
+        return fix.inliers >= GOOD_INLIER_SHARE * max(fix.in_view, 0.6 * self.live) and fix.noise < 2.5 * max(self.noise, 0.6)
 
     def _attempt(self, guess: Floats2, align: bool, thorough: bool, ransac: bool = False) -> Fix:
         images, pose = (self.before.pixels, self.now.pixels, self.now.layout, self.lens), self.found_pose
         pose[:] = guess
         if align:
             align_frames(*images, self.pose, pose, self.tracks, len(self.now) - 1, 2)
-        follow_tracks(*images, self.sweep, pose, self.tracks, self.sources, self._patches, thorough)
+        if self._row_s and self._seconds:
+            measure_twist(self.pose, pose, self._seconds, self._twist)
+            self.set_shutter_motion(self._twist)
+        in_view = follow_tracks(*images, self.sweep, pose, self.tracks, self.sources, self._patches, thorough)
         if ransac:
             self._vote(pose)
-        return Fix(*solve_pose(self.tracks, pose, self.noise, self.nearness, self._found_information))
+        return Fix(*solve_pose(self.tracks, pose, self.noise, self.nearness, self._found_information), in_view)
 
     def _vote(self, pose: Floats2) -> None:
         tracks = self.tracks

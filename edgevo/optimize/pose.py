@@ -15,7 +15,7 @@ ITERATIONS = 12
 MEDIAN_OF_TWO_SQUARES = 1.386
 SOFT_LIMIT = 16.0  # squared deviations at which a point's weight has fallen to a quarter
 OUTLIER_LIMIT = 25.0
-MIN_NOISE, MAX_NOISE = 0.25, 5.0  # the errors' size, over what the patches promise
+MIN_NOISE, MAX_NOISE = 0.25, 10.0  # the errors' size, over what the patches promise
 UNPROVEN_WEIGHT = 0.3  # a new point may sit on something that moves
 SHIFT_PRIOR_RAD = 0.05  # the parallax by which the guess may be off; it matters only while no depth is known
 

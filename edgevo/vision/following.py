@@ -51,7 +51,7 @@ def follow_tracks(
     patches: Singles2,
     thorough: bool,
 ) -> int:
-    """Look for each track near where `pose` puts it, or far around there if `thorough`. Returns how many were found."""
+    """Look for each track near where `pose` puts it, or far around there if `thorough`. Returns how many are in view."""
     rotation, position = rotation_of(pose), translation_of(pose)
     coarse_patch, count = local_array(np.float32, PATCH_SIZE), 0
     for i in range(len(tracks)):
@@ -64,6 +64,7 @@ def follow_tracks(
         valid, guess_x, guess_y, slope_x, slope_y = project_with_slopes(lens, ray)
         if not (valid and (thorough or inside(layout, 0, guess_x, guess_y))):
             continue
+        count += inside(layout, 0, guess_x, guess_y)
         put(track.slope_x, 0, slope_x)
         put(track.slope_y, 0, slope_y)
         _update_warp(track, sources[i], patch, rotation, position, ray, nearness)
@@ -96,7 +97,6 @@ def follow_tracks(
             put(track.bearing, 0, bearing)
             put(track.row_a, 0, row_a)
             put(track.row_b, 0, row_b)
-            count += 1
     return count
 
 
