@@ -12,7 +12,7 @@ from edgevo.geometry.lie import Sim3
 from edgevo.odometry.classic.view import View, moved
 
 # Tracks creep, and alike from one motion to the next, which the residuals of one motion cannot show.
-INFLATION = 4.0
+INFLATION = 2.0
 RECENT_MOTIONS = 5
 
 

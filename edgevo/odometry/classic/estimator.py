@@ -1,5 +1,6 @@
 """Chains the motions. Each is measured from a reference frame, which is renewed once the camera has left it."""
 
+import contextlib
 import logging
 from dataclasses import replace
 
@@ -21,7 +22,8 @@ from edgevo.odometry.classic.view import View, moved
 from edgevo.records import Estimate, Frame, State
 
 RENEW_STEP = 0.05  # of the points' typical distance
-RENEW_SHARE = 0.7  # of the reference's tracks
+RENEW_SHARE = 0.55  # of the reference's tracks
+FOUND_SHARE = 0.7  # of the last frame's; with fewer, the prediction may be wrong
 START_SHARE = 0.3
 MAX_MISS = 30.0  # standard deviations of a bearing, for a point to bear a motion out
 MAX_FAILURES = 2  # frames in a row, before the tracks are given up
@@ -95,12 +97,14 @@ class FrameToFrame:
     def _advance(self, time_ns: int) -> Estimate:
         predicted = SE3.exp(self._twist * (self._time_ns - time_ns) * 1e-9)
         then, now = self._follow(predicted)
-        if len(now) < RENEW_SHARE * len(self._last):
+        if len(now) < FOUND_SHARE * len(self._last):
             then, now = max((then, now), self._follow(np.eye(4)), key=lambda views: len(views[1]))
         if self._config.method == "2d2d":
             motion = motions.motion_2d2d(then, now, self._noise_rad)
         elif self._config.method == "2d3d":
             motion = motions.motion_2d3d(then, now, self._noise_rad, self._config.pnp)
+            if not self._metric:  # more often the triangulation is at fault than the track
+                then, motion = then.forgetting(motion.outliers), motion._replace(outliers=np.zeros(len(now), bool))
         else:
             now = self._cameras.measure(now, _distances(then, predicted @ self._last_from_then))
             motion = motions.motion_3d3d(then, now)
@@ -121,7 +125,7 @@ class FrameToFrame:
         seconds, last_from_now = (time_ns - self._time_ns) * 1e-9, self._last_from_then @ SE3.inverse(now_from_then)
         step = SE3.log(last_from_now)
         to_twist = np.linalg.inv(SE3.right_jacobian(step)) / seconds
-        twist_covariance = to_twist @ (doubt + self._doubt)[:6, :6] @ to_twist.T
+        twist_covariance = to_twist @ (doubt + self._doubt)[:6, :6] @ to_twist.T / 2  # the two err much alike
         self._twist, self._doubt, self._running = step / seconds, doubt, True
         self._world_from_last = self._world_from_last @ SE3.exp(step)
         self._last_from_then = now_from_then
@@ -137,11 +141,18 @@ class FrameToFrame:
         if far or len(now) < RENEW_SHARE * self._reference_count:
             self._drift.add(self._world_from_last, doubt)
             if not self._metric:
-                now = self._triangulated(now_from_then, then, now)
+                now = self._triangulated(self._for_triangulation(now_from_then, then, now), then, now)
             self._renew(now, _distances(then, now_from_then))
             self._last_from_then, then, now = np.eye(4), self._then, self._last
         self._move_on(time_ns, then, now)
         return estimate
+
+    def _for_triangulation(self, now_from_then: Array, then: View, now: View) -> Array:
+        """A pose from points bends to their errors, which new points would inherit and make worse."""
+        if self._config.method == "2d3d":
+            with contextlib.suppress(DegenerateError):
+                return motions.motion_2d2d(then, now, self._noise_rad).now_from_then
+        return now_from_then
 
     def _triangulated(self, now_from_then: Array, then: View, now: View) -> View:
         seen = triangulate([then.bearings, now.bearings], [SE3.inverse(now_from_then), np.eye(4)], self._noise_rad)

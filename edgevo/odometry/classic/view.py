@@ -43,12 +43,18 @@ class View:
     def typical_distance(self) -> float:
         return float(np.median(self.distances[self.known])) if self.known.any() else 1.0
 
+    def forgetting(self, rows: Mask) -> "View":
+        blank = np.where(rows, np.nan, 0.0)
+        return View(self.pixels, self.bearings, self.points + blank[:, None], self.variances + blank)
+
     def with_points(self, points: Array, variances: Array) -> "View":
-        """Takes each point that is sure enough, and surer than the one in hand, at its distance along the bearing."""
-        distances = np.linalg.norm(points, axis=1)
-        better = (variances < (MAX_SPREAD * distances) ** 2) & ~(self.variances < variances)
-        points = np.where(better[:, None], self.bearings * distances[:, None], self.points)
-        return View(self.pixels, self.bearings, points, np.where(better, variances, self.variances))
+        """Blends the points with those in hand, by inverse distance along the bearings: there the noise is even."""
+        nearness = 1 / np.array([self.distances, np.linalg.norm(points, axis=1)])
+        weights = np.nan_to_num(1 / (np.array([self.variances, variances]) * nearness**4))
+        weight = np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
+        distances = weight / np.nansum(weights * nearness, axis=0)
+        distances[distances**2 / weight > MAX_SPREAD**2] = np.nan
+        return View(self.pixels, self.bearings, self.bearings * distances[:, None], distances**4 / weight)
 
 
 def moved(b_from_a: Array, points: Array) -> Array:
