@@ -13,10 +13,14 @@ from edgevo.geometry.consensus import Consensus, Problem, ransac, require_agreem
 from edgevo.geometry.homography import find_homography
 from edgevo.geometry.linear_fit import solve_eight_point
 
-_DEGENERATE = "the points do not fix the epipolar geometry: they lie on a plane, or the camera only turned"
 _PLANAR_SHARE = 0.9
 _KNOTS = np.array([-1.5, -0.5, 0.5, 1.5])
 _CUBIC_FROM_KNOTS = np.linalg.inv(np.vander(_KNOTS))
+
+
+class PlanarError(DegenerateError):
+    def __str__(self) -> str:
+        return "the points do not fix the epipolar geometry: they lie on a plane, or the camera only turned"
 
 
 def find_fundamental(
@@ -51,7 +55,7 @@ def fundamental_seven_point(pixels_a: ArrayLike, pixels_b: ArrayLike) -> Array:
     rows, normalise_a, normalise_b = _constraints(*_homogeneous_pairs(pixels_a, pixels_b, 7))
     matrices = _seven_point(rows[None])
     if not len(matrices):
-        raise DegenerateError(_DEGENERATE)
+        raise PlanarError
     return _unit(normalise_b.T @ matrices @ normalise_a)
 
 
@@ -71,7 +75,7 @@ def eight_point(a: Array, b: Array, kept: Mask | None = None) -> Array:
     require_points(np.count_nonzero(kept), 8)
     matrix = np.empty((3, 3))
     if not solve_eight_point(a, b, kept, matrix):
-        raise DegenerateError(_DEGENERATE)
+        raise PlanarError
     return matrix / math.sqrt(np.vdot(matrix, matrix))
 
 
@@ -84,7 +88,7 @@ def _require_depth(a: Array, b: Array, threshold_px: float) -> None:
     except DegenerateError:
         return
     if plane.inliers.mean() > _PLANAR_SHARE:
-        raise DegenerateError(_DEGENERATE)
+        raise PlanarError
 
 
 def _seven_point(rows: Array) -> Array:

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgevo.geometry.checks import Array, shaped
-from edgevo.jit import kernel, local_array
-from edgevo.jit.arrays import Bytes2, Floats1, Floats2, Ints2
+from edgevo.jit import helper, kernel, local_array
+from edgevo.jit.arrays import Bytes2, Floats1, Floats2, Ints2, Singles1
 from edgevo.vision.grey import grey_image
-from edgevo.vision.patch import PATCH_SIZE, XX, XY, YY, track_pixel
-from edgevo.vision.pyramid import Pyramid, build_pyramid
+from edgevo.vision.patch import PATCH_SIZE, XX, XY, YY, compare, cut_patch, track_pixel
+from edgevo.vision.pyramid import TOP, Pyramid, build_pyramid, to_level
 
 MIN_CORRELATION = 0.75
 MAX_ROUND_TRIP_PX = 1.0
@@ -60,12 +60,23 @@ def track_both_ways(
             x, y, correlation = track_pixel(before, after, layout, start, guess, coarsest, 0, patch)
             cornerness = (patch[XX] * patch[YY] - patch[XY] ** 2) / (patch[XX] + patch[YY]) ** 2
             if correlation > MIN_CORRELATION and cornerness > MIN_CORNERNESS:
+                if not _surroundings_match(before, after, layout, start, (x, y), patch):
+                    continue
                 back = (x + start[0] - guess[0], y + start[1] - guess[1])
                 u, v, returning = track_pixel(after, before, layout, (x, y), back, coarsest, 0, patch)
                 kept = returning > MIN_CORRELATION and (u - start[0]) ** 2 + (v - start[1]) ** 2 < MAX_ROUND_TRIP_PX**2
                 if kept:
                     break
         found[i, 0], found[i, 1], correlations[i] = (x, y, correlation) if kept else (math.nan, math.nan, math.nan)
+
+
+@helper
+def _surroundings_match(
+    before: Bytes2, after: Bytes2, layout: Ints2, start: tuple[float, float], end: tuple[float, float], patch: Singles1
+) -> bool:
+    """On smooth texture 8x8 pixels often match by chance; twice the width seldom does."""
+    cut_patch(before, layout[1, TOP], to_level(start[0], 1), to_level(start[1], 1), patch)
+    return compare(after, layout[1, TOP], to_level(end[0], 1), to_level(end[1], 1), patch)[0] > MIN_CORRELATION
 
 
 KERNELS = (build_pyramid, track_both_ways)

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from edgevo import Camera, InputError, Lens, OdometryConfig, Rig, State
-from edgevo.odometry.classic import FrameToFrame
+from edgevo import Camera, InputError, Lens, Odometry, OdometryConfig, Rig, State
 from edgevo.report.metrics import ate
 from edgevo.sim import simulate
 from tests.oracles import pose
@@ -21,7 +20,7 @@ def flight(mode, motion="cruise"):
 
 
 def track(rig, frames, method="2d3d", **settings):
-    odometry = FrameToFrame(rig, OdometryConfig(method=method, **settings))
+    odometry = Odometry(rig, OdometryConfig(method=method, **settings))
     return [odometry.track(frame) for frame in frames]
 
 
@@ -51,7 +50,7 @@ def test_one_camera_starts_by_itself_and_keeps_its_scale(method):
 
 
 def test_one_camera_that_only_turns_gives_no_pose():
-    rig, frames, _ = flight("mono", "spin")
+    rig, frames, _ = flight("mono", "rotate")
     assert {each.state for each in track(rig, frames, "2d2d")} == {State.STARTING}
 
 
@@ -65,7 +64,7 @@ def test_the_config_chooses_the_parts(settings):
 
 def test_no_track_lies_under_the_mask():
     rig, frames, _ = flight("stereo")
-    odometry = FrameToFrame(rig, OdometryConfig(method="2d3d", mask=((0.3, 0, 0.6, 1),)))
+    odometry = Odometry(rig, OdometryConfig(method="2d3d", mask=((0.3, 0, 0.6, 1),)))
     for frame in frames[:6]:
         odometry.track(frame)
         shares = odometry.tracked_pixels()[:, 0] / LENS.width
@@ -108,3 +107,5 @@ def test_what_a_method_cannot_do_is_refused():
     ]:
         with pytest.raises(InputError, match=message):
             track(*arguments)
+    with pytest.raises(InputError, match="no loops"):
+        track(rig, [], loops=True)

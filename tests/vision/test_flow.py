@@ -39,9 +39,9 @@ def test_it_agrees_with_opencv_on_a_turning_image():
 def test_a_guess_reaches_beyond_the_pyramid():
     pixels = inner_corners()
     pixels, after = pixels[pixels[:, 0] < 180], shifted((110, 0))
-    assert np.isnan(track_points(BEFORE, after, pixels).correlations).mean() > 0.9
-    errors = np.abs(track_points(BEFORE, after, pixels, pixels + (107, 2)).pixels - pixels - (110, 0))
-    assert np.mean(errors < 0.1) > 0.95
+    unaided, aided = (track_points(BEFORE, after, pixels, guesses).pixels for guesses in (None, pixels + (107, 2)))
+    assert np.isclose(unaided, pixels + (110, 0), atol=0.1).all(axis=1).mean() < 0.1
+    assert np.isclose(aided, pixels + (110, 0), atol=0.1).all(axis=1).mean() > 0.95
 
 
 def test_what_cannot_be_tracked_is_nan():

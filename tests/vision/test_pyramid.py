@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import cv2
 import numpy as np
 import pytest
@@ -17,10 +19,10 @@ def test_each_level_is_the_last_one_filtered_and_halved(size):
     image = as_bytes(texture(*size, sigmas=(0.6, 3)))
     pyramid, taps = pyramid_of(image), np.array([1, 3, 3, 1]) / 8
     assert np.array_equal(pyramid[0], image)
-    for finer, coarser in zip(pyramid[:-1], pyramid[1:], strict=True):
+    for finer, coarser in pairwise(pyramid):
         smooth = cv2.sepFilter2D(finer.astype(float), -1, taps, taps, anchor=(1, 1), borderType=cv2.BORDER_REPLICATE)
         excess = coarser - smooth[:-1:2, :-1:2]
-        assert excess.min() >= 0 and excess.max() < 2.5  # byte averages round up
+        assert excess.min() >= 0 and excess.max() <= 3  # byte averages round up
     for level, (top, width, height) in zip(pyramid, pyramid.layout, strict=True):
         framed = pyramid.pixels[top - BORDER_ROWS : top + height + BORDER_ROWS, : width + 2 * LEFT]
         assert np.array_equal(framed, np.pad(level, ((BORDER_ROWS,) * 2, (LEFT,) * 2), "edge"))

@@ -1,6 +1,5 @@
 """From images to views: detection, tracking, and distances from a second camera or a depth image."""
 
-import contextlib
 import math
 
 import numpy as np
@@ -10,7 +9,7 @@ from edgevo.config.odometry import OdometryConfig
 from edgevo.errors import InputError
 from edgevo.geometry import projection
 from edgevo.geometry.checks import Array, DegenerateError
-from edgevo.geometry.fundamental import find_fundamental
+from edgevo.geometry.fundamental import PlanarError, find_fundamental
 from edgevo.geometry.lie import SE3
 from edgevo.geometry.triangulation import depth_from_disparity, triangulate
 from edgevo.jit import precompile
@@ -101,11 +100,10 @@ class Cameras:
         view = view.with_points(seen.points, np.where(agree, np.trace(seen.covariances, axis1=1, axis2=2), np.nan))
         if np.count_nonzero(agree) >= max(MIN_POINTS, 0.4 * np.count_nonzero(~np.isnan(pixels[:, 0]))):
             return view
-        self.complaint = "too few points are seen by both cameras; check that both work"
-        with contextlib.suppress(DegenerateError):
-            # The matches are sound if they fit some pair of cameras.
-            if np.count_nonzero(find_fundamental(view.pixels, pixels, 1.0).inliers) > 2 * np.count_nonzero(agree):
-                self.complaint = "the cameras are swapped or have moved since their calibration; calibrate again"
+        if _fit_some_cameras(view.pixels, pixels):
+            self.complaint = "the cameras are swapped or have moved since their calibration; calibrate again"
+        else:
+            self.complaint = "too few points are seen by both cameras; check that both work"
         return View.without_points(view.pixels, view.bearings)
 
     def _read_depths(self, view: View) -> View:
@@ -120,3 +118,11 @@ class Cameras:
         if np.count_nonzero(view.known) < MIN_POINTS:
             self.complaint = "too few points have a depth; check the depth stream, and keep within its range"
         return view
+
+
+def _fit_some_cameras(left: Array, right: Array) -> bool:
+    """Whether the matches are sound, whatever the calibration says."""
+    try:
+        return bool(find_fundamental(left, right, 1.0).inliers.sum() > max(2 * MIN_POINTS, len(left) / 4))
+    except DegenerateError as error:
+        return isinstance(error, PlanarError)

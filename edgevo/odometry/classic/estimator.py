@@ -36,7 +36,7 @@ _log = logging.getLogger(__name__)
 
 class FrameToFrame:
     def __init__(self, rig: Rig, config: OdometryConfig) -> None:
-        _require_support(rig, config.method)
+        _require_support(rig, config)
         self._config, self._metric = config, rig.mode != "mono"
         self._cameras = Cameras(rig, config)
         self._noise_rad = self._cameras.noise_rad
@@ -194,9 +194,11 @@ def _distances(then: View, now_from_then: Array) -> Array:
     return np.nan_to_num(np.linalg.norm(moved(now_from_then, then.points), axis=1), nan=then.typical_distance)
 
 
-def _require_support(rig: Rig, method: str) -> None:
-    if method == "window":
+def _require_support(rig: Rig, config: OdometryConfig) -> None:
+    if (method := config.method) == "window":
         raise InputError("the method window is not frame to frame; use edgevo.Odometry")
+    if config.loops:
+        raise InputError(f"the method {method} closes no loops; turn loops off, or choose window")
     if rig.mode == "mono" and method == "3d3d":
         raise InputError("the method 3d3d needs stereo or depth images; with one camera, choose 2d2d, 2d3d or window")
     if replace(rig, cameras=rig.cameras[:1], depth_scale=None).has_scale:
