@@ -60,7 +60,7 @@ class Places:
         self._loops = LoopCloser(self._atlas, self._recogniser, freedom) if loops else None
         self._trajectory = Trajectory()
         self._waiting: _Keyframe | None = None  # the newest keyframe, until it is kept or replaced
-        self._due, self._frames_since_place = False, FRAMES_PER_PLACE
+        self._due, self._worked, self._frames_since_place = False, True, FRAMES_PER_PLACE
         self._job: Iterator[None] | None = None
         # The place that the odometry last kept or found, which ties the world to the map.
         self._anchor: int | None = None
@@ -82,6 +82,11 @@ class Places:
         sigmas: Floats1,
     ) -> None:
         """Only copies. `work` makes a place of the keyframe if it shows something new; so does a loss."""
+        if self._worked:
+            self._frames_since_place += 1
+        else:  # keyframe follows keyframe, and leaves no quiet frame to work in
+            self.work()
+        self._worked = False
         if len(pixels) < MIN_POINTS:
             return
         self._waiting_view.take(pyramid)
@@ -96,7 +101,8 @@ class Places:
         )
 
     def work(self) -> None:
-        """Call once a frame: one bounded slice of keeping a place, searching for a loop or optimising."""
+        """Call in each frame that is no keyframe: a slice of keeping a place, seeking a loop or optimising."""
+        self._worked = True
         self._frames_since_place += 1
         if self._job is None:
             if self._due and self._frames_since_place >= FRAMES_PER_PLACE:

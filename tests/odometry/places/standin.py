@@ -41,7 +41,8 @@ class StandIn:
             self.places.record(index, world_from_camera)
             if count % every == 0:
                 self.keyframe(index, world_from_camera, 1.0 if scales is None else scales[index])
-            self.places.work()
+            else:
+                self.places.work()
 
 
 def drifted(truth, yaw=0.0, growth=0.0):
