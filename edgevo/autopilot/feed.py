@@ -16,6 +16,7 @@ COMPARE_EVERY_NS = 250_000_000
 COMPARISONS_TO_ACT = 4
 REALIGN_RAD = math.radians(8)
 WRONG_MOUNTING_RAD = math.radians(25)
+MINUTE_NS, MAX_RELEVELS_A_MINUTE = 60_000_000_000, 3
 
 NO_SCALE = "scale unknown; add stereo, IMU"
 WRONG_MOUNTING = "tilt is off; see camera_rpy_deg"
@@ -59,6 +60,7 @@ class PoseFeed:
         self._last: BodyState | None = None
         self._compared_ns = self._disagreements = 0
         self._wrong_mounting = False
+        self._relevelled_ns: list[int] = []
 
     def body_state(self, estimate: Estimate) -> BodyState | None:
         if estimate.world_from_camera is None or estimate.state in (State.STARTING, State.LOST):
@@ -98,14 +100,18 @@ class PoseFeed:
         """Whether to anchor anew."""
         ours, theirs = state.rotation, belief.local_from_body
         self.tilt_error_rad = tilt = math.acos(min(max(float(ours[2] @ theirs[2]), -1.0), 1.0))
-        # Both know which way is down, so only the mounting between them can be wrong.
-        self._wrong_mounting = estimate.level and tilt > WRONG_MOUNTING_RAD
+        if estimate.level:  # both know which way is down, so only the mounting between them can be wrong
+            self._wrong_mounting = tilt > WRONG_MOUNTING_RAD
         drifted = not estimate.level and tilt > REALIGN_RAD
         # On the ground the autopilot's heading may still be settling, or it may have rebooted.
         turned = not belief.armed and abs(_heading_between(theirs, ours)) > REALIGN_RAD
         self._disagreements = self._disagreements + 1 if (drifted or turned) and not self._wrong_mounting else 0
         if self._disagreements < COMPARISONS_TO_ACT:
             return False
+        if drifted and not belief.armed:
+            # No drift is this quick. Stopping the feed for good keeps the vehicle from taking off on it.
+            self._relevelled_ns = [t for t in self._relevelled_ns if state.time_ns - t < MINUTE_NS] + [state.time_ns]
+            self._wrong_mounting = len(self._relevelled_ns) >= MAX_RELEVELS_A_MINUTE
         _log.warning("realigning with the autopilot's attitude; if this recurs, check autopilot.camera_rpy_deg")
         return True
 

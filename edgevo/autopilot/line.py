@@ -15,7 +15,7 @@ from edgevo.autopilot.ports import Port, open_port
 TICK_NS = 100_000_000
 REOPEN_S = 0.5
 FIRST_OPEN_WAIT_S = 0.5
-RETRY_MS = 2
+RETRY_MS, STALLED_RETRY_MS = 2, 10
 MAX_QUEUED = 32
 MAX_BACKLOG_BYTES = 64
 MAX_WAIT_NS = 200_000_000  # a pose that waited longer is worse than none
@@ -187,7 +187,8 @@ class Line:
             idle = not (self._unfinished or self._queue or self._newest) or self._flush()
             if self._write_error:
                 raise self._write_error
-            wait_ms = (next_tick_ns - now_ns) / 1e6 if idle else max(RETRY_MS, (self._free_at_ns - now_ns) / 1e6)
+            retry_ms = STALLED_RETRY_MS if self._stalled_since_ns else RETRY_MS
+            wait_ms = (next_tick_ns - now_ns) / 1e6 if idle else max(retry_ms, (self._free_at_ns - now_ns) / 1e6)
             for fd, _ in poller.poll(min(wait_ms, TICK_NS / 1e6)):
                 if fd == self._wake_out:
                     os.read(fd, 4096)

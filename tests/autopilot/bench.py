@@ -73,10 +73,12 @@ class Bench:
         self.settle()
         self.settle()
 
+    def track(self, time_ns):
+        self.frames.append(self.link.attach(Frame(time_ns, ())))
+        return self.odometry.estimate(time_ns, self.seconds(time_ns))
+
     def publish(self, alter=lambda estimate: estimate):
-        time_ns = self.clock.now_ns - LATENCY_NS
-        self.frames.append(self.link.attach(Frame(time_ns, (np.zeros((64, 64), np.uint8),))))
-        self.link.publish(alter(self.odometry.estimate(time_ns, self.seconds(time_ns))))
+        self.link.publish(alter(self.track(self.clock.now_ns - LATENCY_NS)))
 
     def fly(self, seconds, alter=lambda estimate: estimate, period_ns=50_000_000):
         """Returns the fixes of that time."""

@@ -127,10 +127,13 @@ def test_a_wrong_mounting_sends_nothing_and_says_so(make_bench, caplog):
     assert "camera_rpy_deg" in bench.autopilot.texts[-1] and "camera_rpy_deg" in caplog.text
 
 
-def test_a_wrong_mounting_is_caught_by_the_first_turn_without_an_imu(make_bench, caplog):
-    bench = make_bench(motion=late_tour, mounting="downward").connect(camera_rpy_deg=(0, 0, 0))
-    bench.fly(5.5)
+@pytest.mark.parametrize("armed", [False, True])
+def test_without_an_imu_turning_reveals_a_wrong_mounting(make_bench, caplog, armed):
+    bench = make_bench(mounting="downward").connect(camera_rpy_deg=(0, 0, 0))
+    bench.autopilot.armed = armed
+    bench.fly(8, period_ns=125_000_000)
     assert "camera_rpy_deg" in caplog.text
+    assert bool(bench.fly(0.5)) == armed  # in the air, a realigned feed is better than none
 
 
 def test_unknown_scale_sends_nothing_and_says_why(make_bench, caplog):
