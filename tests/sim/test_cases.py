@@ -131,7 +131,7 @@ def test_no_pose_fails(name):
     ("name", "flaw"),
     [
         ("imu-faults", degraded_from(5.4)),
-        ("imu-mistakes", lambda e, _: replace(e, reason="check the units, the axes, and for an inverted matrix")),
+        ("imu-mistakes", lambda e, _: replace(e, reason="degrees, g, swapped axes, an inverted matrix")),
         ("circuit-loops", sliding(0.01)),
         ("repeating-texture", moved(lambda t: pose((0.2 * (t > 6), 0, 0)), "map_from_camera")),
     ],

@@ -1,3 +1,6 @@
+import re
+import sys
+
 import numpy as np
 import pytest
 from evo.tools import file_interface
@@ -86,3 +89,19 @@ def test_an_interrupted_run_leaves_no_half_recording(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         write_recording(run, interrupted(), tmp_path)
     assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("mode", "terminal"), [("stereo", True), ("mono", False)])
+def test_the_demo_reports_error_and_speed(capsys, monkeypatch, mode, terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    assert main(["demo", "--seconds", "2", "--mode", mode]) == 0
+    out, err = capsys.readouterr()
+    assert 0 < float(re.search(r"error +([\d.]+) m RMS", out)[1]) < 0.02
+    assert "of 40 frames" in out and "ms a frame" in out
+    assert ("fitting the scale" in out) == (mode == "mono")
+    assert ("0/40" in err) == terminal
+
+
+def test_a_demo_without_poses_fails_and_says_why(capsys):
+    assert main(["demo", "--seconds", "0.5", "--mode", "mono", "--motion", "parked"]) == 1
+    assert "too few poses" in capsys.readouterr().err

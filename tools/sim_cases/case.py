@@ -30,7 +30,7 @@ class Result:
         if np.isfinite(self.least) and np.isfinite(self.most):
             target = f"{self.least:g} to {self.most:g}"
         else:
-            target = f"<= {self.most:.3g}" if np.isfinite(self.most) else f">= {self.least:.3g}"
+            target = f"<= {self.most:.3g}" if np.isfinite(self.most) else f">= {self.least:.4g}"
         verdict = "pass" if self.passed else "FAIL"
         return f"{verdict}  {self.label:<66} {self.value:9.3g} {self.unit:<6} target {target}"
 

@@ -60,8 +60,8 @@ def imu_mistakes(trial: Trial) -> Iterator[Result]:
     """Wrong units, swapped axes and an inverted extrinsic are each named in a reason."""
     same, swap = np.eye(3), np.eye(3)[[1, 0, 2]] @ turn_about(0, np.pi)
     for label, words, spoil in (
-        ("gyro in degrees", r"deg|unit", _misread(np.degrees(same), same)),
-        ("accelerometer in g", r"\bg\b|unit", _misread(same, same / GRAVITY)),
+        ("gyro in degrees", r"\bdeg", _misread(np.degrees(same), same)),
+        ("accelerometer in g", r"\bg\b", _misread(same, same / GRAVITY)),
         ("swapped axes", r"\bax[ei]s|swap", _misread(swap, swap)),
         ("inverted extrinsic", r"inver", None),
     ):
