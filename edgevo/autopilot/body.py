@@ -38,6 +38,11 @@ class BodyState(NamedTuple):
         return self.values[POSITION]
 
     @property
+    def velocity_variance(self) -> float:
+        entry, start = self.values.item, VELOCITY_COVARIANCE.start
+        return entry(start) + entry(start + 6) + entry(start + 11)
+
+    @property
     def rotation(self) -> Matrix:
         return rotation_from_quaternion(*self.values[QUATERNION].tolist())
 

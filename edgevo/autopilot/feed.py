@@ -12,6 +12,7 @@ from edgevo.autopilot.reset_counter import ResetCounter
 from edgevo.records import Estimate, State
 
 GAP_NS = 1_000_000_000  # after so long on its IMU alone, the autopilot would reject us as an outlier
+MAX_VELOCITY_VARIANCE = 25.0  # (m/s)², summed over the axes
 COMPARE_EVERY_NS = 250_000_000
 COMPARISONS_TO_ACT = 4
 REALIGN_RAD = math.radians(8)
@@ -19,6 +20,7 @@ WRONG_MOUNTING_RAD = math.radians(25)
 MINUTE_NS, MAX_RELEVELS_A_MINUTE = 60_000_000_000, 3
 
 NO_SCALE = "scale unknown; add stereo, IMU"
+NO_VELOCITY = "measuring the speed"
 WRONG_MOUNTING = "tilt is off; see camera_rpy_deg"
 _DOWN_FROM_UP = np.diag([1.0, -1.0, -1.0])
 
@@ -75,8 +77,10 @@ class PoseFeed:
         if state is None or self._wrong_mounting:
             self.refusal = WRONG_MOUNTING if state else "the estimate is not finite"
             return None
-        self.refusal, self._last = "", state
-        return state
+        self._last = state
+        # ArduPilot would fuse the velocity of a first frame, which is a guess, without reading its variance.
+        self.refusal = NO_VELOCITY if state.velocity_variance > MAX_VELOCITY_VARIANCE else ""
+        return None if self.refusal else state
 
     def _follow(self, estimate: Estimate, state: BodyState) -> BodyState | None:
         last, time_ns = self._last, state.time_ns

@@ -97,7 +97,7 @@ class AutopilotLink:
         if (estimate.state, refusal or estimate.reason) != self._status:
             self._status, self._refusal = (estimate.state, refusal or estimate.reason), refusal
             self._talk.feeding = state is not None
-            told = State.STARTING if refusal == _AWAITING_ATTITUDE else estimate.state
+            told = State.STARTING if refusal in (_AWAITING_ATTITUDE, feed.NO_VELOCITY) else estimate.state
             self._announcer.report(told, refusal or estimate.reason, state is not None, now_ns)
             if refusal in _EXPLANATIONS:
                 self._explain(f"no poses go to the autopilot: {_EXPLANATIONS[refusal]}")

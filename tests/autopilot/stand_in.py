@@ -170,6 +170,8 @@ class StandIn:
             return self.faults.append(f"frames {m.frame_id} and {m.child_frame_id}")
         if abs(np.linalg.norm(m.q) - 1) > 1e-5 or m.estimator_type not in (0, 2, 3) or not 0 < m.quality <= 100:
             return self.faults.append("the quaternion, the estimator type or the quality")
+        if not self.px4 and m.velocity_covariance[0] > 25:
+            return self.faults.append("a guessed velocity, which would be fused as if good to VISO_VEL_M_NSE")
         rotation = Rotation.from_quat([*m.q[1:], m.q[0]])
         return self._fuse(m, m.time_usec, rotation, rotation.apply((m.vx, m.vy, m.vz)), m.pose_covariance)
 

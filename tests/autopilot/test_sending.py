@@ -149,6 +149,7 @@ def test_unknown_scale_sends_nothing_and_says_why(make_bench, caplog):
     [
         {"world_from_camera": np.full((4, 4), np.nan)},
         {"velocity": np.array([0, np.inf, 0])},
+        {"velocity_covariance": 100 * np.eye(3)},
         {"local_covariance": None},
         {"local_covariance": 1e39 * np.eye(6)},
         {"state": State.LOST},
