@@ -40,6 +40,7 @@ def triangulate(
     rays = np.where(seen, rays, 0.0)
     with np.errstate(divide="ignore", invalid="ignore"):
         points = _times(_inverse_information(rays, seen), _across(rays, seen * centres).sum(axis=0))
+        points[(((points - centres) * rays).sum(axis=2) < 0).any(axis=0)] = np.nan
         for step in range(MAX_STEPS + 1):
             nearness = 1 / np.linalg.norm(points - centres, axis=2, keepdims=True)
             towards, nearness = (points - centres) * nearness, seen * nearness

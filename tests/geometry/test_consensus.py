@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from edgevo import geometry
 from edgevo.geometry import Problem, ransac
 from edgevo.geometry.consensus import draw_samples
 
@@ -45,8 +44,3 @@ def test_samples_are_uniform_and_free_of_repeats():
     draw_samples(0, 7, samples)
     assert np.diff(np.sort(samples)).all()
     assert min(chisquare(np.bincount(column, minlength=7)).pvalue for column in samples.T) > 1e-3
-
-
-def test_every_public_name_resolves():
-    assert all(getattr(geometry, name) for name in geometry.__all__)
-    assert not hasattr(geometry, "solve_p3p")

@@ -60,6 +60,14 @@ def test_undetermined_points_are_nan(refine):
     assert triangulate(np.empty((2, 0, 3)), PAIR, PIXEL).points.shape == (0, 3)
 
 
+def test_no_point_of_a_swapped_pair_is_refined_into_view():
+    rng = np.random.default_rng(3)
+    points = cloud(rng, 500)
+    assert np.isnan(
+        triangulate([observe(rng, moved(each, points), 0.3) for each in PAIR[::-1]], PAIR, PIXEL).points
+    ).all()
+
+
 def test_depth_uncertainty_is_the_scatter_of_noisy_disparities():
     depths, sigmas = depth_from_disparity([20, 0, -1], 400, 0.3, 0.25)
     assert_allclose(depths, [6, np.nan, np.nan])

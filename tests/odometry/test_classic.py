@@ -98,12 +98,11 @@ def test_a_missing_depth_image_is_named():
 
 def test_what_a_method_cannot_do_is_refused():
     mono = Rig((Camera(LENS),))
-    rig, frames, _ = flight("stereo")
+    rig = flight("stereo")[0]
     for arguments, message in [
         ((mono, [], "3d3d"), "needs stereo or depth"),
         ((replace(mono, camera_height_m=1.0), [], "2d2d"), "cannot give metres"),
-        ((rig, [replace(frames[0], images=frames[0].images[:1])]), "an image from each"),
-        ((mono, [replace(frames[0], images=(frames[0].images[0][1:],))]), "376x240 is needed"),
+        ((Rig((rig.cameras[0], replace(rig.cameras[1], lens=replace(LENS, width=300)))), []), "one size"),
     ]:
         with pytest.raises(InputError, match=message):
             track(*arguments)

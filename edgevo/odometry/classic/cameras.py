@@ -15,13 +15,14 @@ from edgevo.geometry.triangulation import depth_from_disparity, triangulate
 from edgevo.jit import precompile
 from edgevo.odometry.classic.motions import MIN_POINTS
 from edgevo.odometry.classic.view import View, moved
+from edgevo.odometry.frame_checks import checked
 from edgevo.records import Frame
 from edgevo.vision import flow, keypoints
-from edgevo.vision.grey import grey_image
 from edgevo.vision.pyramid import Pyramid
 
 NOISE_PX = 0.4
 STEREO_THRESHOLD = 4.0  # standard deviations
+AGREEING_SHARE = 0.6  # of the matches between two cameras, with their calibration
 SPACING = 0.55  # of the distance between points on an even grid
 MARGIN_PX = 8
 # A depth camera is a stereo pair inside. These are a Kinect's.
@@ -50,14 +51,10 @@ class Cameras:
         precompile(*flow.KERNELS, *keypoints.KERNELS, projection.project_all, projection.unproject_all)
 
     def load(self, frame: Frame) -> None:
-        if len(frame.images) < len(self._rig.cameras):
-            raise InputError(f"the rig has {len(self._rig.cameras)} cameras; give each frame an image from each")
-        if self._rig.mode == "rgbd" and frame.depth is not None and frame.depth.shape != self._shape:
-            raise InputError(f"the depth image has the shape {frame.depth.shape}; give one of {self._shape}")
-        self._frame, self._image = frame, grey_image(frame.images[0], "the left image", self._shape)
-        self._now.build(self._image)
+        self._frame = checked(frame, self._rig)
+        self._now.build(self._frame.images[0])
         if self._rig.is_stereo:
-            self._right.build(grey_image(frame.images[1], "the right image", self._shape))
+            self._right.build(self._frame.images[1])
 
     def is_frozen(self) -> bool:
         return np.array_equal(self._now.pixels, self._before.pixels)
@@ -74,7 +71,7 @@ class Cameras:
 
     def detect(self, taken: Array) -> View:
         pixels = keypoints.detect_corners(
-            self._image,
+            self._frame.images[0],
             max(self._config.points - len(taken), 0),
             detector=self._config.detector,
             spacing_px=self._spacing_px,
@@ -98,10 +95,12 @@ class Cameras:
         seen = triangulate([view.bearings, bearings], [np.eye(4), right_from_left], self.noise_rad)
         agree = seen.errors_rad < STEREO_THRESHOLD * self.noise_rad
         view = view.with_points(seen.points, np.where(agree, np.trace(seen.covariances, axis1=1, axis2=2), np.nan))
-        if np.count_nonzero(agree) >= max(MIN_POINTS, 0.4 * np.count_nonzero(~np.isnan(pixels[:, 0]))):
+        if agree.sum() >= max(MIN_POINTS, AGREEING_SHARE * np.count_nonzero(~np.isnan(pixels[:, 0]))):
+            if view.known.sum() < MIN_POINTS:
+                self.complaint = "all is too far away for this stereo pair; move closer, or choose the method window"
             return view
         if _fit_some_cameras(view.pixels, pixels):
-            self.complaint = "the cameras are swapped or have moved since their calibration; calibrate again"
+            self.complaint = "unless all is very far away, the cameras are swapped or have moved; calibrate again"
         else:
             self.complaint = "too few points are seen by both cameras; check that both work"
         return View.without_points(view.pixels, view.bearings)
