@@ -23,6 +23,7 @@ from edgevo.records import Estimate, Frame
 MAX_COAST_S = 1.0
 MAX_EXTRAPOLATION_S = 0.5
 MAX_FAILURES = 2  # sound images in a row that cannot be tracked, before starting again
+CHANCE_FIT = 4.0  # times the usual noise; after a blind spell, any view may fit the old tracks that well
 RECALL_FRAMES = 5  # after starting again, a known place is still looked for
 FROZEN_PX = 0.7
 FROZEN = "the image is frozen while the vehicle moves; check the camera and its driver"
@@ -110,6 +111,9 @@ class Estimator:
         return moved_px > FROZEN_PX or bool(self.fusion and self.fusion.is_turning())
 
     def _follow(self, frame: Frame, fix: Fix, felt: bool) -> Estimate:
+        blind = self._clock.now_s - self._fixed_s > MAX_EXTRAPOLATION_S
+        if blind and fix.noise > CHANCE_FIT * max(self._tracker.noise, 0.6):
+            return self._recover(frame, felt)
         tracker, world, fusion, eyes = self._tracker, self._world, self.fusion, self._eyes
         now_s = self._clock.now_s
         seconds, self._fixed_s, self._failures = now_s - self._fixed_s, now_s, 0
