@@ -86,6 +86,12 @@ def require_points(count: int | np.integer, least: int) -> None:
         raise DegenerateError(f"too few points: {count}, where at least {least} are needed")
 
 
+def require_spread(bearings: Array, least_rad: float) -> None:
+    """From far enough away, any points fit one bearing."""
+    if not np.abs(bearings - bearings[0]).max() > least_rad:
+        raise DegenerateError("the bearings coincide, so they fix nothing")
+
+
 def require_positive(value: float, name: str) -> None:
     if not 0 < value < np.inf:
         raise InputError(f"{name} is {value}; give a positive number")

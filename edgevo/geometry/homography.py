@@ -5,7 +5,16 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgevo.geometry.checks import Array, DegenerateError, Indices, Mask, bearing_pairs, directions, shaped
+from edgevo.geometry.checks import (
+    Array,
+    DegenerateError,
+    Indices,
+    Mask,
+    bearing_pairs,
+    directions,
+    require_spread,
+    shaped,
+)
 from edgevo.geometry.consensus import Consensus, Problem, kernel_errors, ransac, require_agreement
 from edgevo.geometry.linear_fit import solve_linear_homography
 from edgevo.geometry.small import (
@@ -35,6 +44,7 @@ def find_homography(
     a, b = bearing_pairs(bearings_a, bearings_b, 4, gaps=True)
     found = ransac(homography_problem(a, b, threshold_rad), seed=seed, max_iterations=max_iterations)
     require_agreement(found, 5, 0.1)
+    require_spread(b[found.inliers], 2 * threshold_rad)
     return found
 
 

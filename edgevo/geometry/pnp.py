@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from edgevo.errors import InputError
 from edgevo.geometry import consensus, pnp_fits
-from edgevo.geometry.checks import Array, DegenerateError, Indices, Mask, directions, shaped, sightings
+from edgevo.geometry.checks import Array, DegenerateError, Indices, Mask, directions, require_spread, shaped, sightings
 from edgevo.geometry.consensus import CUTOFF, Problem, kernel_errors, ransac, require_agreement
 from edgevo.geometry.polynomial import real_roots
 from edgevo.geometry.refinement import accumulate, refine_pose, step_pose
@@ -61,15 +61,18 @@ def absolute_pose(
     """RANSAC over `solver`, refined on the angles between bearings and points. A row of NaN is an outlier."""
     if solver != "p3p" and solver not in _FITS:
         raise InputError(f"the solver is {solver!r}; choose from p3p, {', '.join(_FITS)}")
-    problem = _pose_problem(*sightings(bearings, points, MIN_POINTS, gaps=True), threshold_rad, solver)
-    found = ransac(problem, seed=seed, max_iterations=max_iterations)
+    rays, targets = sightings(bearings, points, MIN_POINTS, gaps=True)
+    found = ransac(_pose_problem(rays, targets, threshold_rad, solver), seed=seed, max_iterations=max_iterations)
     require_agreement(found, MIN_POINTS + 1, 0.05)
+    require_spread(rays.compress(found.inliers, axis=0), 2 * threshold_rad)
     return AbsolutePose(found.model, found.inliers)
 
 
 def pose_p3p(bearings: ArrayLike, points: ArrayLike) -> Array:
     """Every `camera_from_world` (m, 4, 4), at most four, that puts exactly three points on their bearings."""
-    poses = _p3p(np.arange(3).reshape(1, 3), directions(bearings, "bearings", 3), shaped(points, (3, 3), "points"))
+    rays = directions(bearings, "bearings", 3)
+    require_spread(rays, 1e-7)
+    poses = _p3p(np.arange(3).reshape(1, 3), rays, shaped(points, (3, 3), "points"))
     if not len(poses):
         raise DegenerateError("the three points give no pose: they lie on a line, or are wrongly matched")
     return poses

@@ -47,6 +47,7 @@ def test_input_that_decides_nothing_is_reported():
     for call, message in [
         (lambda: fit_homography(line, line), "line"),
         (lambda: find_homography(a, b[::-1], PIXEL), "agree"),
+        (lambda: find_homography(a, b[[0] * 160], PIXEL), "coincide"),
         (lambda: decompose_homography(pose(rotation_vector=(0.1, 0.2, 0))[:3, :3], a), "translation"),
     ]:
         with pytest.raises(DegenerateError, match=message):

@@ -67,7 +67,13 @@ def test_nan_is_an_outlier():
 def test_input_that_decides_nothing_is_reported():
     bearings, points, _ = sightings(0)
     line = np.linspace((-1, 0.5, 3), (1, -0.2, 6), 50)
-    for arguments in [(bearings[:3], points[:3]), (bearings, points[::-1]), (line, line), (bearings, 0 * points)]:
+    for arguments in [
+        (bearings[:3], points[:3]),
+        (bearings, points[::-1]),
+        (line, line),
+        (bearings[[0] * 160], points),
+        (bearings, 0 * points),
+    ]:
         with pytest.raises(DegenerateError):
             absolute_pose(*arguments, PIXEL)
     with pytest.raises(DegenerateError, match="line"):
