@@ -14,7 +14,7 @@ from edgevo.odometry.world import World
 from edgevo.optimize.preintegration import GYRO
 
 PATH_NOISE_PX = 0.15  # as parallax
-RESTING_PX = 0.5
+RESTING_PX, ROCKING_PX = 1.0, 3.0  # the parallax and the turn of a vehicle that stands with its motors on
 RESTING_S = 0.5  # before a single camera counts as parked
 USUAL_DISTANCE_M = 3.0
 KEPT_SCALE_DEVIATION = 0.02  # of a single camera that was metric before
@@ -64,8 +64,8 @@ class Fusion:
     def wants_to_join(self, now_s: float) -> bool:
         """Every frame while the IMU is aside. If true, `join` must follow this frame's keyframe."""
         tracker, world, levelling = self._tracker, self._world, self.levelling
-        apart = np.abs(tracker.pose[:3] - self._rest_pose[:3])
-        if tracker.focal_px * max(apart[:, :3].max(), apart[:, 3].max() * tracker.nearness) > RESTING_PX:
+        apart = tracker.focal_px * np.abs(tracker.pose[:3] - self._rest_pose[:3])
+        if apart[:, :3].max() > ROCKING_PX or apart[:, 3].max() * tracker.nearness > RESTING_PX:
             self._rest_s = np.inf
         if self._rest_s > now_s:
             self._rest_pose, self._rest_s = tracker.pose.copy(), now_s

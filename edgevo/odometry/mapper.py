@@ -4,6 +4,7 @@ import numpy as np
 
 from edgevo.calibration.rig import Rig
 from edgevo.config.odometry import OdometryConfig
+from edgevo.geometry.small import put, rotate, rotation_of, scaled, vec
 from edgevo.jit import kernel, precompile
 from edgevo.jit.arrays import Bytes2, Bytes3, Floats1, Floats2, Ints2
 from edgevo.odometry.depth_sensors import DepthImages, StereoPair
@@ -13,6 +14,7 @@ from edgevo.optimize.state import FULL_SIZE, VISUAL_SIZE
 from edgevo.optimize.window import Window
 from edgevo.records import Frame
 from edgevo.vision.detection import Detector
+from edgevo.vision.measurement import MIDDLE_ROW, READOUT, skew
 from edgevo.vision.tracks import EXACT, Tracks, take_template
 
 KEPT_SHARE = 0.8  # of the tracks at the last keyframe; fewer call for the next
@@ -24,7 +26,7 @@ MAX_ZOOM = 1.35  # between a template and the present view
 
 @kernel
 def renew_templates(
-    pixels: Bytes2, layout: Ints2, lens: Floats1, pose: Floats2, tracks: Tracks, sources: Bytes3
+    pixels: Bytes2, layout: Ints2, lens: Floats1, sweep: Floats1, pose: Floats2, tracks: Tracks, sources: Bytes3
 ) -> int:
     """Give new tracks a template, and those whose template no longer fits. Returns how many tracks live."""
     live = 0
@@ -32,6 +34,10 @@ def renew_templates(
         track = tracks[i]
         live += track.live
         if track.live and track.misses == 0:
+            if track.age == 0:
+                per_row = rotate(rotation_of(pose), skew(sweep, vec(track.ray), track.nearness))
+                put(track.skew, 0, scaled(per_row, track.pixel[1] - sweep[MIDDLE_ROW]))
+                track.first_readout_s = sweep[READOUT]
             area = abs(track.warp[0] * track.warp[3] - track.warp[1] * track.warp[2])
             fits = track.sighting == EXACT and track.correlation > STALE_CORRELATION
             if track.age == 0 or not (fits and MAX_ZOOM**-2 < area < MAX_ZOOM**2):
@@ -100,7 +106,7 @@ class Mapper:
         self.update_tracks()
         pyramid = tracker.before
         tracker.live = self._live_at_keyframe = renew_templates(
-            pyramid.pixels, pyramid.layout, tracker.lens, tracker.pose, tracker.tracks, tracker.sources
+            pyramid.pixels, pyramid.layout, tracker.lens, tracker.sweep, tracker.pose, tracker.tracks, tracker.sources
         )
         tracker.parallax_rad = 0.0
 
@@ -115,6 +121,7 @@ class Mapper:
         tracks, centre = self._tracker.tracks, self.newest_pose[:3, 3].copy()
         self.window.transform(scale, rotation, centre)
         tracks["origin"] = centre + scale * (tracks["origin"] - centre) @ rotation.T
-        tracks["across"], tracks["down"] = tracks["across"] @ rotation.T, tracks["down"] @ rotation.T
+        for direction in ("across", "down", "skew"):
+            tracks[direction] = tracks[direction] @ rotation.T
         self._tracker.nearness /= scale
         self.update_tracks()

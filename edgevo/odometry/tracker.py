@@ -11,9 +11,10 @@ from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats1, Floats2, Image
 from edgevo.odometry.motion import measure_twist
 from edgevo.optimize.pose import MAX_NOISE, solve_pose
+from edgevo.optimize.readout import ReadoutLearner
 from edgevo.vision.direct import align_frames
 from edgevo.vision.following import follow_tracks, settle_tracks
-from edgevo.vision.measurement import MIDDLE_ROW, SHIFT, SWEEP_SIZE, TURN
+from edgevo.vision.measurement import MIDDLE_ROW, READOUT, SWEEP_SIZE
 from edgevo.vision.patch import PATCH_SIZE, SOURCE_ROWS, SOURCE_SIDE
 from edgevo.vision.pyramid import Pyramid, build_pyramid
 from edgevo.vision.tracks import TRACK, UNSEEN
@@ -39,7 +40,9 @@ class Tracker:
         self.tracks = np.zeros(points * 3 // 2, TRACK)
         self.sources = np.zeros((len(self.tracks), SOURCE_ROWS, SOURCE_SIDE), np.uint8)
         self._patches = np.zeros((len(self.tracks), PATCH_SIZE), np.float32)
-        self.sweep = np.zeros(SWEEP_SIZE)
+        self.sweep, self._height = np.zeros(SWEEP_SIZE), camera.lens.height
+        self.sweep[[MIDDLE_ROW, READOUT]] = (self._height - 1) / 2, camera.readout_s
+        self._readout = None if camera.readout_s else ReadoutLearner()
         self.pose = np.eye(4)  # of `before`
         self.found_pose = np.eye(4)  # of `now`
         self.information = np.eye(6)  # of the last pose found, for a shift and a turn in the camera's axes
@@ -54,7 +57,6 @@ class Tracker:
 
     def use(self, camera: Camera) -> None:
         self.lens, self.focal_px = camera.lens.packed(), camera.lens.fx
-        self._row_s, self._middle_row = camera.readout_s / camera.lens.height, (camera.lens.height - 1) / 2
 
     def clear(self) -> None:
         self.tracks["live"], self.live = False, 0
@@ -63,9 +65,7 @@ class Tracker:
         self.now.build(image)
 
     def set_shutter_motion(self, twist: Floats1) -> None:
-        if self._row_s:
-            self.sweep[SHIFT : SHIFT + 3], self.sweep[TURN : TURN + 3] = self._row_s * twist.reshape(2, 3)
-            self.sweep[MIDDLE_ROW] = self._middle_row
+        np.divide(twist, self._height, out=self.sweep[:MIDDLE_ROW])
 
     def locate(self, guess: Floats2, trusted: bool, has_depths: bool, seconds: float) -> Fix | None:
         """Leave the pose of `now` in `found_pose`. A `trusted` guess is expected within a few pixels."""
@@ -90,6 +90,8 @@ class Tracker:
         enough = fix.inliers >= max(MIN_INLIERS, MIN_INLIER_SHARE * self.live)
         if not (enough and fix.noise < MAX_NOISE):
             return None
+        if self._readout and has_depths:
+            self._readout.update(self.tracks, self.found_pose, self.sweep, fix.noise)
         self.information, self._found_information = self._found_information, self.information
         return fix
 
@@ -113,7 +115,7 @@ class Tracker:
         pose[:] = guess
         if align:
             align_frames(*images, self.pose, pose, self.tracks, len(self.now) - 1, 2)
-        if self._row_s and self._seconds:
+        if self._seconds:
             measure_twist(self.pose, pose, self._seconds, self._twist)
             self.set_shutter_motion(self._twist)
         in_view = follow_tracks(*images, self.sweep, pose, self.tracks, self.sources, self._patches, thorough)

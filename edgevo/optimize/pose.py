@@ -21,7 +21,7 @@ SHIFT_PRIOR_RAD = 0.05  # the parallax by which the guess may be off; it matters
 
 
 @helper
-def _rows(track: Record, rotation: Mat3, position: Vec3) -> tuple[Vec3, Vec3, float, float, Vec3, float]:
+def depth_free_rows(track: Record, rotation: Mat3, position: Vec3) -> tuple[Vec3, Vec3, float, float, Vec3, float]:
     """Two rows and their residuals with the point's depth eliminated, then the ray and the nearness."""
     direction, back = unrotate(rotation, vec(track.direction)), unrotate(rotation, sub(vec(track.anchor), position))
     row_a, row_b = vec(track.row_a), vec(track.row_b)
@@ -64,7 +64,7 @@ def solve_pose(
         rotation, position = rotation_of(pose), translation_of(pose)
         for k in range(count):
             track = tracks[seen[k]]
-            row_a, row_b, along, across, ray, nearness = _rows(track, rotation, position)
+            row_a, row_b, along, across, ray, nearness = depth_free_rows(track, rotation, position)
             error = along * along + across * across
             errors[k] = track.error = error if dot(ray, vec(track.bearing)) > 0.0 and error < 1e12 else 1e12
             if iteration > 0 and not settled:

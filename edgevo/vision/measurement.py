@@ -11,8 +11,9 @@ from edgevo.vision.patch import XX, XY, YY
 FLOOR_PX = 0.12  # what a perfect match is still off by: interpolation, and a surface that is not flat
 MISMATCH_GAIN = 0.1  # squared pixels for each unit of lost correlation over the patch's squared gradient
 EDGE_SHARE = 0.03  # of the gradient across an edge, what aliasing alone puts along it
-# A sweep describes a rolling shutter: the camera's turn and shift from one row to the next, then the middle row.
-TURN, SHIFT, MIDDLE_ROW, SWEEP_SIZE = 0, 3, 6, 7
+# A sweep describes a rolling shutter: the camera's velocity and rate of turn, both over the image's height in rows,
+# then the middle row and the seconds from the first row to the last.
+SHIFT, TURN, MIDDLE_ROW, READOUT, SWEEP_SIZE = 0, 3, 6, 7, 8
 _STEP_RAD = 1e-5
 
 
@@ -30,9 +31,15 @@ def project_with_slopes(lens: Floats1, ray: Vec3) -> tuple[bool, float, float, V
 
 
 @inline
+def skew(sweep: Floats1, ray: Vec3, nearness: float) -> Vec3:
+    """How the ray differed a row earlier, for each second of readout."""
+    return add_scaled(cross(vec_at(sweep, TURN), ray), vec_at(sweep, SHIFT), nearness)
+
+
+@inline
 def swept(sweep: Floats1, ray: Vec3, nearness: float, rows: float) -> Vec3:
     """The ray as the camera saw it `rows` rows earlier."""
-    return unit(add_scaled(ray, add_scaled(cross(vec_at(sweep, TURN), ray), vec_at(sweep, SHIFT), nearness), rows))
+    return unit(add_scaled(ray, skew(sweep, ray, nearness), rows * sweep[READOUT])) if sweep[READOUT] else ray
 
 
 @helper

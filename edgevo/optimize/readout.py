@@ -1,0 +1,61 @@
+"""Learns a rolling shutter's readout time, for the many calibrations that leave it out."""
+
+import math
+
+import numpy as np
+
+from edgevo.geometry.normal_equations import GRADIENT, add_row, solve_pose_step
+from edgevo.geometry.small import add_scaled, dot, rotation_of, scaled, sub, translation_of, unrotate, vec
+from edgevo.jit import kernel, local_array, precompile
+from edgevo.jit.arrays import Floats1, Floats2
+from edgevo.optimize.pose import depth_free_rows
+from edgevo.vision.measurement import MIDDLE_ROW, READOUT, skew
+from edgevo.vision.tracks import Tracks
+
+LEAST_S, MOST_S = 0.005, 0.06  # less is as well taken for a global shutter
+CORRELATION = 10.0  # the deviation is this many times what independent sightings would leave
+SETTLED_S = 0.001
+SETTLED_EVERY = 8  # frames
+
+
+@kernel
+def _regress(tracks: Tracks, pose: Floats2, sweep: Floats1, noise: float) -> tuple[float, float]:
+    """Of the errors on what a second of readout would do to the points, with the pose free: Σxx and Σxy."""
+    by_x, by_y = local_array(np.float64, 6, 8), local_array(np.float64, 6, 8)
+    rotation, xx, xy = rotation_of(pose), 0.0, 0.0
+    for track in tracks:
+        if not track.inlier:
+            continue
+        row_a, row_b, along, across, ray, nearness = depth_free_rows(track, rotation, translation_of(pose))
+        now = scaled(skew(sweep, ray, nearness), track.found[1] - sweep[MIDDLE_ROW])
+        first = unrotate(rotation, vec(track.skew))
+        applied = add_scaled(scaled(now, sweep[READOUT]), first, -track.first_readout_s)
+        weight = 1.0 / (noise * noise + track.error / 9.0)
+        for row, residual in ((row_a, along), (row_b, across)):
+            x, y = dot(row, sub(now, first)), residual + dot(row, applied)
+            add_row(by_x, row, ray, nearness, x, weight)
+            add_row(by_y, row, ray, nearness, y, weight)
+            xx, xy = xx + weight * x * x, xy + weight * x * y
+    shift, turn, explained = solve_pose_step(by_x)
+    if explained < 0.0:
+        return 0.0, 0.0
+    for i in range(3):
+        xy += shift[i] * by_y[i, GRADIENT] + turn[i] * by_y[3 + i, GRADIENT]
+    return xx - explained, xy
+
+
+class ReadoutLearner:
+    def __init__(self) -> None:
+        self._xx, self._xy, self._frames = 1.0, 0.0, 0
+        precompile(_regress)
+
+    def update(self, tracks: Tracks, pose: Floats2, sweep: Floats1, noise: float) -> None:
+        """After a frame's pose solve. Sets the sweep's readout once that is clearly not zero."""
+        self._frames += 1
+        if self._frames % SETTLED_EVERY and self._xx > (CORRELATION / SETTLED_S) ** 2:
+            return
+        xx, xy = _regress(tracks, pose, sweep, noise)
+        if xx > 0.0 and math.isfinite(xx + xy):
+            self._xx, self._xy = self._xx + xx, self._xy + xy
+            readout_s, deviation_s = self._xy / self._xx, CORRELATION / math.sqrt(self._xx)
+            sweep[READOUT] = min(max(readout_s, -MOST_S), MOST_S) if abs(readout_s) > LEAST_S + deviation_s else 0.0
