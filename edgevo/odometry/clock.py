@@ -1,7 +1,10 @@
 """Turns the frames' stamps into seconds that only go forward."""
 
+from collections import deque
+
 MAX_STEP_S = 2.0
 MIN_STEP_S = 1e-4
+JITTER = 0.25  # of a step
 
 
 class Clock:
@@ -9,7 +12,13 @@ class Clock:
         self.epoch_ns = 0  # the stamp of second 0
         self.now_s = 0.0
         self._last_ns: int | None = None
-        self._step_s = 0.05
+        self._steps_s: deque[float] = deque(maxlen=15)
+        self._step_s = 0.05  # their median
+
+    def steadied(self, since_s: float) -> float:
+        """The seconds since then without the stamps' jitter: a camera's own rate is steadier than they are."""
+        steps = (self.now_s - since_s) / self._step_s
+        return self._step_s * (round(steps) if steps > 0.5 and abs(steps - round(steps)) < JITTER else steps)
 
     def tick(self, time_ns: int) -> str:
         """Returns what was wrong with the stamp, or nothing. A wrong one counts as a usual step."""
@@ -19,7 +28,8 @@ class Clock:
             return ""
         step_s = 1e-9 * (time_ns - last_ns)
         if MIN_STEP_S <= step_s <= MAX_STEP_S:
-            self._step_s += 0.1 * (min(step_s, 2 * self._step_s) - self._step_s)
+            self._steps_s.append(step_s)
+            self._step_s = sorted(self._steps_s)[(len(self._steps_s) - 1) // 2]
             self.now_s = 1e-9 * (time_ns - self.epoch_ns)
             return ""
         self.now_s += self._step_s

@@ -28,6 +28,7 @@ RECALL_FRAMES = 5  # after starting again, a known place is still looked for
 FROZEN_PX = 0.7
 FROZEN = "the image is frozen while the vehicle moves; check the camera and its driver"
 UNTRACKABLE = "too few points could be followed; slow down, shorten the exposure, or check the calibration"
+IMU_STEPPED = "the IMU's clock has stepped against the camera's; stamp both from one clock"
 BARE = "too little texture to start; face something with more detail"
 
 
@@ -59,6 +60,8 @@ class Estimator:
                 self._set_imu_aside(clock_fault)
                 fusion.inertial.buffer.clear()
             fusion.inertial.buffer.add(frame.imu, clock.epoch_ns, clock.now_s)
+            if fusion.inertial.buffer.stepped:
+                self._set_imu_aside(IMU_STEPPED)
         fault = self._eyes.look(frame)
         if self._eyes.side:
             self._publisher.warn(f"left camera: {self._eyes.left_fault}", clock.now_s)
@@ -72,9 +75,11 @@ class Estimator:
             return self._coast(frame, felt, fault) or self._publisher.nothing(frame, fault)
         if self._recalls and (estimate := self._recall(frame)):
             return estimate
-        if fix := self._tracker.locate(self._guess, felt, self._world.has_depths, clock.now_s - self._fixed_s):
-            return self._follow(frame, fix, felt)
-        return self._recover(frame, felt)
+        search = self._guess, felt, self._world.has_depths, clock.steadied(self._fixed_s)
+        fix = self._tracker.locate(*search)
+        if fix and self._fixed_s == self._keyframing.planted_s and self.mapper.straighten_first_keyframe():
+            fix = self._tracker.locate(*search)
+        return self._follow(frame, fix, felt) if fix else self._recover(frame, felt)
 
     def prepare(self) -> None:
         if self._prepared:
@@ -100,7 +105,7 @@ class Estimator:
         twist, axis = self._twist, self._rig.wheel_axis
         if axis is not None and self._world.metric and len(speeds := sound_values(frame.wheel_speeds)):
             twist[:3] += (np.clip(speeds.mean(), -100, 100) - twist[:3] @ axis) * axis
-        advance(self._tracker.pose, twist, min(now_s - self._fixed_s, MAX_EXTRAPOLATION_S), self._guess)
+        advance(self._tracker.pose, twist, min(self._clock.steadied(self._fixed_s), MAX_EXTRAPOLATION_S), self._guess)
         if eyes.side != eyes.last_side:
             self._guess[:] = eyes.as_left(self._guess, eyes.last_side) @ eyes.left_from(eyes.side)
         return False
@@ -116,8 +121,8 @@ class Estimator:
             return self._recover(frame, felt)
         tracker, world, fusion, eyes = self._tracker, self._world, self.fusion, self._eyes
         now_s = self._clock.now_s
-        seconds, self._fixed_s, self._failures = now_s - self._fixed_s, now_s, 0
-        blended = bool(felt and fusion and fusion.blend(self._guess, self._felt_twist))
+        seconds, self._fixed_s, self._failures = self._clock.steadied(self._fixed_s), now_s, 0
+        blended = bool(felt and fusion and fusion.blend(self._guess, self._felt_twist, now_s))
         if blended:
             self._twist[:] = self._felt_twist
         elif eyes.side == eyes.last_side:

@@ -1,5 +1,7 @@
 """When the IMU joins the window and leaves it, and what that makes of the world."""
 
+from collections import deque
+
 import numpy as np
 
 from edgevo.calibration.rig import Imu
@@ -16,6 +18,7 @@ from edgevo.optimize.preintegration import GYRO
 PATH_NOISE_PX = 0.15  # as parallax
 RESTING_PX, ROCKING_PX = 1.0, 3.0  # the parallax and the turn of a vehicle that stands with its motors on
 RESTING_S = 0.5  # before a single camera counts as parked
+PARKED_PX, STIRRED_S = 1.5, 2.0
 USUAL_DISTANCE_M = 3.0
 KEPT_SCALE_DEVIATION = 0.02  # of a single camera that was metric before
 PROVEN_SCALE_DEVIATION = 0.15
@@ -29,8 +32,9 @@ class Fusion:
         self.inertial = Inertial(imu, mapper.window)
         self.levelling = Levelling(self.inertial)
         self._rest_pose, self._rest_s = np.eye(4), np.inf
+        self._stirred_s = -np.inf  # when the IMU last felt a motion that the camera did not see
         self._joining: tuple[Alignment, Start] | None = None
-        self._calibration = self.inertial.camera_from_imu.copy(), imu.time_offset_s  # the last one to be trusted
+        self._calibrations: deque[tuple[Floats2, float]] = deque(maxlen=4)  # a fault may have bent the newest
 
     def restart(self, fault: str = "") -> None:
         """Set the IMU aside until the camera has a new path to check it against."""
@@ -38,8 +42,9 @@ class Fusion:
         if inertial.attached:
             self._mapper.window.free_scale = self._mapper.depth_sensor is None
             if fault:
-                inertial.camera_from_imu[:], self._mapper.window.rig["time_offset_s"] = self._calibration
+                inertial.camera_from_imu[:], self._mapper.window.rig["time_offset_s"] = self._calibrations[0]
         inertial.detach()
+        self._mapper.window.depths_held = False
         self.levelling.clear(fault)
         self._rest_s, self._joining = np.inf, None
         if world.scale_guessed:
@@ -50,13 +55,15 @@ class Fusion:
         samples = self.inertial.buffer.samples[-10:]
         return bool(len(samples) and np.linalg.norm(samples[:, GYRO : GYRO + 3].mean(axis=0)) > TURNING)
 
-    def blend(self, predicted: Floats2, twist: Floats1) -> bool:
+    def blend(self, predicted: Floats2, twist: Floats1, now_s: float) -> bool:
         """Blend the tracker's found pose with the IMU's. False if they disagree."""
         tracker, variance = self._tracker, 0.0
         if self._world.scale_guessed:  # the camera may be wrong about any distance that it has moved
             moved = np.array([tracker.found_pose[:3, 3], predicted[:3, 3]]) - self._mapper.newest_pose[:3, 3]
             variance = float(np.vdot(moved, moved))
         agrees = self.inertial.blend(predicted, tracker.found_pose, tracker.information, variance, twist)
+        if not agrees:
+            self._stirred_s = now_s
         if self.inertial.discredited:
             self.restart(DISAGREES)
         return agrees
@@ -105,20 +112,33 @@ class Fusion:
         mapper.transform(start.scale if single else 1.0, turn)
         world.scale_guessed = not world.has_depths
         self.inertial.attach(alignment, start, now_s, gives_scale=single and world.has_depths)
-        self._calibration = self.inertial.camera_from_imu.copy(), alignment.time_offset_s
+        self._calibrations.clear()
+        self._calibrations.append((self.inertial.camera_from_imu.copy(), alignment.time_offset_s))
         world.has_depths = world.metric = world.level = True
         mapper.window.free_scale = False
         return True
 
-    def review(self, keyframe_covariance: Floats2) -> None:
-        """After the window's adjustment."""
+    def is_parked(self, now_s: float) -> bool:
+        """Whether a single camera has yet to see any parallax."""
+        window, tracker = self._mapper.window, self._tracker
+        if not self._world.scale_guessed or now_s - self._stirred_s < STIRRED_S:
+            return False
+        extent = np.ptp(window.poses[window.order, :3, 3], axis=0).max()
+        return bool(extent * tracker.nearness * tracker.focal_px < PARKED_PX)
+
+    def review(self) -> bool:
+        """After the window's adjustment. False if the IMU had to leave it."""
         tracker, window = self._tracker, self._mapper.window
         if not self.inertial.review(tracker.information):
             self.restart(DISAGREES)
-        elif self._world.scale_guessed:
+            return False
+        self._calibrations.append((self.inertial.camera_from_imu.copy(), self.inertial.time_offset_s))
+        if self._world.scale_guessed:
+            covariance = window.covariance(np.arange(3) + 6 * window.order[-1])
             arm = self._mapper.newest_pose[:3, 3] - window.origin
-            proven = arm @ keyframe_covariance[:3, :3] @ arm < (PROVEN_SCALE_DEVIATION * (arm @ arm)) ** 2
+            proven = arm @ covariance @ arm < (PROVEN_SCALE_DEVIATION * (arm @ arm)) ** 2
             self._world.scale_guessed = not (proven and np.linalg.norm(arm) * tracker.nearness * tracker.focal_px > 10)
+        return True
 
 
 def _heading(level_from_camera: Floats2) -> Floats2:

@@ -10,6 +10,7 @@ from edgevo.optimize.preintegration import ACCEL, GYRO, TIME
 OFFSETS_S = np.arange(-0.16, 0.1601, 0.004)
 MAX_BIAS = 0.25  # rad/s
 VISION_NOISE = 0.02  # rad/s
+CLOSE_FIT = 0.006  # rad/s
 MISFIT_SHARE = 0.1  # of the turning, what a rough mounting leaves unexplained
 MIN_TURNING = 0.05  # rad/s, about the mean
 MIN_SEARCH_S = 0.7
@@ -23,6 +24,7 @@ class Alignment:
     time_offset_s: float
     gyro_bias: Floats1
     bias_deviation: float
+    misfit: float  # rad/s
 
 
 class MiswiredError(Exception):
@@ -63,12 +65,11 @@ def align(
         if misfit > VISION_NOISE + MISFIT_SHARE * turning or np.linalg.norm(bias) > MAX_BIAS:
             return None
         deviation = 2e-3 / span_s + misfit + MISFIT_SHARE * float(np.linalg.norm(seen.mean(axis=0)))
-        return Alignment(mounting, offset_s, bias, deviation)
+        return Alignment(mounting, offset_s, bias, deviation, misfit)
 
-    if fitting := judged(rates(np.array([offset_s]))[0], camera_from_imu, offset_s):
-        return fitting
-    if span_s < MIN_SEARCH_S or turning < MIN_TURNING:
-        return None
+    given = judged(rates(np.array([offset_s]))[0], camera_from_imu, offset_s)
+    if span_s < MIN_SEARCH_S or turning < MIN_TURNING or (given and given.misfit < CLOSE_FIT):
+        return given
     candidates = rates(offset_s + OFFSETS_S)
     centred = candidates - candidates.mean(axis=1, keepdims=True)
     sizes = np.sqrt(np.mean(np.sum(centred**2, axis=2), axis=1)) + 1e-12
@@ -79,8 +80,9 @@ def align(
     left, strengths, right = np.linalg.svd(products[best] + 0.02 * camera_from_imu)
     mounting = left @ right
     near = np.trace(mounting.T @ camera_from_imu) > 1 + 2 * np.cos(MAX_MOUNTING_ERROR_RAD)
-    if near and (fitting := judged(candidates[best], mounting, found_s)):
-        return fitting
+    found = judged(candidates[best], mounting, found_s) if near else None
+    if found or given:
+        return found if found and not (given and given.misfit < 2 * found.misfit) else given
     if strengths.sum() > 0.97 and (not near or not 0.7 < gain < 1.4):
         raise MiswiredError(_explain(gain, products[best], camera_from_imu))
     return None

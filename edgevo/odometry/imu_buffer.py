@@ -11,11 +11,15 @@ from edgevo.records import ImuSamples
 CAPACITY = 16384  # half of it is four seconds at 2 kHz
 MIN_GYRO_NOISE, MIN_ACCEL_NOISE = 2.5e-4, 4e-3
 MAX_SKEW_S = 2.5  # a stamp farther from its frame's is on another clock
+MAX_LEAD_STEP_S = 0.15
 MAX_READING = 1e5
 SHAKE_MEMORY_S = 0.3
-# Most vibration is periodic and integrates to nothing. This share of its power is taken for white noise.
-GYRO_SHAKE_SHARE, ACCEL_SHAKE_SHARE = 0.03, 0.03
-CLIPPED_SHARE = 0.3  # of a clipped reading, what may be missing
+# Most vibration is periodic and integrates to nothing. A share of its power is taken for white noise: at first the
+# least, and more when the IMU's factors fit badly, as they do when the sampling folds the motors down to a slow beat.
+LEAST_SHAKE_SHARE, MOST_SHAKE_SHARE = 0.003, 1.0
+GYRO_SHAKE_FACTOR = 10.0  # a camera on a soft mount does not turn with the gyro's shaking
+USUAL_COST = 8.0
+CLIPPED_SHARE = 0.06  # of a clipped reading, what may be missing
 LEAST_RANGES = (4.0, 18.0)  # rad/s and m/s²: no sensor clips lower
 _SHAKE, _PEAK = 0, 2  # of a state; each for the gyro, then the accelerometer
 
@@ -28,6 +32,7 @@ def _append(
     epoch_ns: int,
     now_s: float,
     floors: tuple[float, float],
+    shake_share: float,
     state: Floats1,
     samples: Floats2,
     count: int,
@@ -54,7 +59,7 @@ def _append(
                 if abs(value) > LEAST_RANGES[sensor] and abs(abs(value) - state[_PEAK + sensor]) < 1e-3 * abs(value):
                     clipped += (CLIPPED_SHARE * value) ** 2
                 state[_PEAK + sensor] = max(state[_PEAK + sensor], abs(value))
-            power = (GYRO_SHAKE_SHARE, ACCEL_SHAKE_SHARE)[sensor] * bend + clipped
+            power = shake_share * (GYRO_SHAKE_FACTOR, 1.0)[sensor] * bend + clipped
             memory = max(dt / SHAKE_MEMORY_S, 1.0 / (count + 1.0))
             state[_SHAKE + sensor] += (power * dt - state[_SHAKE + sensor]) * memory
             sample[(GYRO_NOISE, ACCEL_NOISE)[sensor]] = floors[sensor] ** 2 + state[_SHAKE + sensor]
@@ -67,14 +72,18 @@ class ImuBuffer:
         self._floors = max(imu.gyro_noise, MIN_GYRO_NOISE), max(imu.accel_noise, MIN_ACCEL_NOISE)
         self._all = np.zeros((CAPACITY, SAMPLE_SIZE))
         self._state = np.zeros(4)
+        self._shake_share = LEAST_SHAKE_SHARE
         self.samples = self._all[:0]
         self._excuse = ""
+        self._lead_s, self._usual_offset_s = np.inf, imu.time_offset_s  # of the newest sample over its frame
+        self.stepped = False  # the stamps have just leapt ahead of the frames'
         precompile(_append)
 
     def clear(self) -> None:
         self.samples = self._all[:0]
 
     def add(self, imu: ImuSamples | None, epoch_ns: int, now_s: float) -> None:
+        self.stepped = False
         if imu is None or not len(imu.times_ns):
             self._excuse = self._excuse if len(self.samples) else ""
             return
@@ -84,14 +93,22 @@ class ImuBuffer:
         newest = slice(count + 1 - CAPACITY, None)
         arrays = np.array(imu.times_ns[newest], np.int64), np.array(imu.gyro[newest], float, order="C")
         accel = np.array(imu.accel[newest], float, order="C")
-        total, broken = _append(*arrays, accel, epoch_ns, now_s, self._floors, self._state, self._all, count)
+        noise = self._floors, self._shake_share
+        total, broken = _append(*arrays, accel, epoch_ns, now_s, *noise, self._state, self._all, count)
         self.samples = self._all[:total]
+        if total > count:
+            lead_s, self._lead_s = self._lead_s, self._all[total - 1, TIME] - now_s
+            self.stepped = bool(self._lead_s > max(lead_s, self._usual_offset_s) + MAX_LEAD_STEP_S)
         if broken:
             self._excuse = "the IMU sends values that are not numbers; check its wiring and driver"
         elif total == count:
             self._excuse = "the IMU's stamps are not on the camera's clock; stamp both from one clock"
         else:
             self._excuse = ""
+
+    def learn_from(self, factor_cost: float) -> None:
+        share = self._shake_share * min(max(factor_cost / USUAL_COST, 0.97), 4.0)
+        self._shake_share = min(max(share, LEAST_SHAKE_SHARE), MOST_SHAKE_SHARE)
 
     def silence(self, since_s: float) -> str:
         """Why there is no sample after `since_s`, or nothing if there is one."""

@@ -1,5 +1,7 @@
 """The IMU's part in the window: attached when it agrees with the camera, and set aside when it does not."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from edgevo.calibration.rig import Imu
@@ -24,6 +26,7 @@ MAX_STRIKES = 3
 MAX_SILENCE_S = 0.3
 MAX_GYRO_BIAS, MAX_ACCEL_BIAS = 0.35, 2.5
 DISAGREES = "the IMU disagrees with the camera and is set aside; check its mounting, vibration and clock"
+_NO_EQUATIONS = np.zeros((0, 0))
 
 
 class Inertial:
@@ -56,7 +59,7 @@ class Inertial:
         window, slot = self._window, self._window.order[-1]
         self.camera_from_imu[:3, :3], self._offset_s[0] = alignment.camera_from_imu, alignment.time_offset_s
         self._give_motion(slot, time_s, np.concatenate([start.velocity, alignment.gyro_bias, start.accel_bias]))
-        window.size, window.add_factors, self._strikes = FULL_SIZE, self._add_factors, 0
+        window.size, window.add_factors, self._strikes, self._factor_cost = FULL_SIZE, self._add_factors, 0, 0.0
         rows = np.zeros((16, state.STRIDE))
         rows[0] = window.log_scale_row()
         # What is known is the IMU's tilt, which is the camera's and the mounting's together.
@@ -118,7 +121,10 @@ class Inertial:
         reckoning["offset_variance"], reckoning["mounting_variance"] = variances[6], max(variances[7:])
         reckoning["start_covariance"] = np.linalg.inv(information)
         plausible = max(map(abs, motion[3:6])) < MAX_GYRO_BIAS and max(map(abs, motion[6:])) < MAX_ACCEL_BIAS
-        return plausible and self._factor_cost < 2 * SUSPECT
+        cost = max((self._add_factor(*pair, _NO_EQUATIONS) for pair in pairwise(self._chain)), default=0.0)
+        cost_before, self._factor_cost = self._factor_cost, cost
+        self.buffer.learn_from(cost)
+        return plausible and cost < 3 * SUSPECT and min(cost, cost_before) < SUSPECT
 
     def _give_motion(self, slot: int, time_s: float, motion: Floats1) -> None:
         keyframes = self._window.keyframes
@@ -129,9 +135,7 @@ class Inertial:
         self._chain.append(slot)
 
     def _add_factors(self, equations: Floats2) -> float:
-        costs = [self._add_factor(*pair, equations) for pair in zip(self._chain, self._chain[1:], strict=False)]
-        self._factor_cost = max(costs, default=0.0)
-        return sum(costs)
+        return sum(self._add_factor(*pair, equations) for pair in pairwise(self._chain))
 
     def _add_factor(self, first: int, second: int, equations: Floats2) -> float:
         window, samples = self._window, self.buffer.samples

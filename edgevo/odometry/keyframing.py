@@ -75,19 +75,22 @@ class Keyframing:
         window, found = mapper.window, tracker.pose.copy()
         self._made_s, self.count = now_s, self.count + 1
         slot = mapper.add_keyframe(frame if by_left else None)
+        was_level = world.level
         if fusion and fusion.inertial.attached:
             fusion.inertial.add_keyframe(slot, now_s)
         elif fusion and fusion.join(now_s):
-            found = tracker.pose.copy()
-            self.uncertainty.forget_drift()
+            if not was_level:
+                found = tracker.pose.copy()
+                self.uncertainty.forget_drift()
             self.scale.restart()
+        window.depths_held = bool(fusion and fusion.is_parked(now_s))
         if not window.adjust(FIRST_ITERATIONS if world.scale_guessed else iterations):
             return False
+        if fusion and fusion.inertial.attached and not (fusion.review() or window.adjust(iterations)):
+            return False
         leaver = window.leaver(tracker.nearness)
-        self.uncertainty.update(leaver, world.level)
-        if fusion and fusion.inertial.attached:
-            fusion.review(self.uncertainty.keyframe)
-        elif fusion:
+        self.uncertainty.update(leaver)
+        if fusion and not fusion.inertial.attached:
             fusion.levelling.shift(mapper.newest_pose @ np.linalg.inv(found))
         if leaver is not None:
             window.marginalise(leaver)

@@ -6,7 +6,7 @@ import numpy as np
 
 from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats2
-from edgevo.odometry.gyro_alignment import UNDECIDED, Alignment, MiswiredError, align, check_accelerometer
+from edgevo.odometry.gyro_alignment import OFFSETS_S, UNDECIDED, Alignment, MiswiredError, align, check_accelerometer
 from edgevo.odometry.inertial import MAX_SILENCE_S, Inertial
 from edgevo.odometry.inertial_start import Knowledge, Start, fit_start
 from edgevo.optimize.preintegration import DELTA, TIME, preintegrate_intervals
@@ -80,7 +80,10 @@ class Levelling:
             return None
         check_accelerometer(samples)
         mounting = inertial.camera_from_imu.copy()
-        alignment = align(samples, times_s, poses[:, :3, :3], mounting[:3, :3].copy(), inertial.time_offset_s)
+        # Under a large offset, the samples that go with the newest frames have yet to come.
+        count = max(np.searchsorted(times_s, times_s[-1] - OFFSETS_S[-1]), min(len(times_s), 8))
+        rotations = poses[:count, :3, :3]
+        alignment = align(samples, times_s[:count], rotations, mounting[:3, :3].copy(), inertial.time_offset_s)
         # A miswired gyro also fits a vehicle that does not turn, and so clears nothing.
         if alignment is None or (self.miswired and known.resting):
             self._blame(UNDECIDED)

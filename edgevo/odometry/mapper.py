@@ -4,7 +4,7 @@ import numpy as np
 
 from edgevo.calibration.rig import Rig
 from edgevo.config.odometry import OdometryConfig
-from edgevo.geometry.small import put, rotate, rotation_of, scaled, vec
+from edgevo.geometry.small import put, vec_at
 from edgevo.jit import kernel, precompile
 from edgevo.jit.arrays import Bytes2, Bytes3, Floats1, Floats2, Ints2
 from edgevo.odometry.depth_sensors import DepthImages, StereoPair
@@ -14,13 +14,14 @@ from edgevo.optimize.state import FULL_SIZE, VISUAL_SIZE
 from edgevo.optimize.window import Window
 from edgevo.records import Frame
 from edgevo.vision.detection import Detector
-from edgevo.vision.measurement import MIDDLE_ROW, READOUT, skew
+from edgevo.vision.measurement import MIDDLE_ROW, READOUT, TURN, swept
 from edgevo.vision.tracks import EXACT, Tracks, take_template
 
 KEPT_SHARE = 0.8  # of the tracks at the last keyframe; fewer call for the next
 PARALLAX_RAD = 0.05
 BLURRED = 0.04  # a frame whose correlation is this far under the usual makes poor templates
 STALE_CORRELATION = 0.85
+LENS_ERROR_PX = 0.5  # what is left after a good calibration passes for a toe this large, so less is left alone
 MAX_ZOOM = 1.35  # between a template and the present view
 
 
@@ -35,9 +36,7 @@ def renew_templates(
         live += track.live
         if track.live and track.misses == 0:
             if track.age == 0:
-                per_row = rotate(rotation_of(pose), skew(sweep, vec(track.ray), track.nearness))
-                put(track.skew, 0, scaled(per_row, track.pixel[1] - sweep[MIDDLE_ROW]))
-                track.first_readout_s = sweep[READOUT]
+                put(track.first_turn, 0, vec_at(sweep, TURN))
             area = abs(track.warp[0] * track.warp[3] - track.warp[1] * track.warp[2])
             fits = track.sighting == EXACT and track.correlation > STALE_CORRELATION
             if track.age == 0 or not (fits and MAX_ZOOM**-2 < area < MAX_ZOOM**2):
@@ -102,13 +101,26 @@ class Mapper:
 
     def finish_keyframe(self) -> None:
         """After the window has moved."""
-        tracker = self._tracker
+        tracker, window = self._tracker, self.window
+        if isinstance(self.depth_sensor, StereoPair) and len(window.order) > 2:
+            free = window.free_toe()
+            window.held_toe = free * max(1.0 - (LENS_ERROR_PX / (abs(free) * tracker.focal_px + 1e-9)) ** 4, 0.0)
         self.update_tracks()
         pyramid = tracker.before
         tracker.live = self._live_at_keyframe = renew_templates(
             pyramid.pixels, pyramid.layout, tracker.lens, tracker.sweep, tracker.pose, tracker.tracks, tracker.sources
         )
         tracker.parallax_rad = 0.0
+
+    def straighten_first_keyframe(self) -> bool:
+        """Take out the rolling shutter, now that the next frame has shown the motion. False if there is none."""
+        tracker = self._tracker
+        for track in tracker.tracks[tracker.tracks["live"]] if tracker.sweep[READOUT] else ():
+            ray, rows = tuple(track["ray"]), track["pixel"][1] - tracker.sweep[MIDDLE_ROW]
+            self.window.landmarks["bearing"][track["landmark"]] = swept(tracker.sweep, ray, track["nearness"], rows)
+        if tracker.sweep[READOUT]:
+            self.update_tracks()
+        return bool(tracker.sweep[READOUT])
 
     def update_tracks(self) -> None:
         tracker, window = self._tracker, self.window
@@ -121,7 +133,6 @@ class Mapper:
         tracks, centre = self._tracker.tracks, self.newest_pose[:3, 3].copy()
         self.window.transform(scale, rotation, centre)
         tracks["origin"] = centre + scale * (tracks["origin"] - centre) @ rotation.T
-        for direction in ("across", "down", "skew"):
-            tracks[direction] = tracks[direction] @ rotation.T
+        tracks["across"], tracks["down"] = tracks["across"] @ rotation.T, tracks["down"] @ rotation.T
         self._tracker.nearness /= scale
         self.update_tracks()

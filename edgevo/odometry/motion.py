@@ -4,6 +4,8 @@ import numpy as np
 
 from edgevo.geometry.normal_equations import move_camera
 from edgevo.geometry.small import (
+    add_scaled,
+    cross,
     norm,
     product,
     put,
@@ -21,6 +23,8 @@ from edgevo.geometry.small import (
 from edgevo.jit import kernel
 from edgevo.jit.arrays import Floats1, Floats2
 
+STEADINESS = 0.8
+
 
 @kernel
 def advance(pose: Floats2, twist: Floats1, seconds: float, advanced: Floats2) -> None:
@@ -35,6 +39,17 @@ def pixels_apart(one: Floats2, other: Floats2, nearness: float, focal_px: float)
     """About how far a point of that nearness moves in the image between two poses."""
     turn = rotation_log(product(transposed(rotation_of(one)), rotation_of(other)))
     return focal_px * (norm(turn) + nearness * norm(sub(translation_of(one), translation_of(other))))
+
+
+@kernel
+def steady_twist(twist: Floats1, usual_velocity: Floats1, nearness: float) -> None:
+    """Move the velocity most of the way to the usual one, and turn so that the image's centre still flows as fast.
+
+    Between two frames a shift is hard to tell from a turn, and vehicles change their turning more briskly.
+    """
+    change = scaled(sub(vec_at(twist, 0), vec_at(usual_velocity, 0)), STEADINESS)
+    put(twist, 0, sub(vec_at(twist, 0), change))
+    put(twist, 3, add_scaled(vec_at(twist, 3), cross((0.0, 0.0, 1.0), change), nearness))
 
 
 @kernel

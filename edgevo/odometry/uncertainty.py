@@ -6,6 +6,7 @@ from edgevo.geometry.cholesky import cholesky, cholesky_inverse
 from edgevo.geometry.small import hat, put_block, rotation_of, sub, translation_of, vec
 from edgevo.jit import helper, kernel, local_array, precompile
 from edgevo.jit.arrays import Floats1, Floats2, Floats3
+from edgevo.optimize.state import VISUAL_SIZE
 from edgevo.optimize.window import Window
 
 # The solvers take the sightings of a point as independent. They are not, and simulation shows by how much.
@@ -75,30 +76,34 @@ class Uncertainty:
     def __init__(self, window: Window) -> None:
         self._window = window
         self._origin = np.zeros(3)  # that both covariances are about
-        self.keyframe = np.zeros((6, 6))
+        self._keyframe = np.zeros((6, 6))
         self._drift = np.zeros((7, 7))  # shift, turn and the logarithm of scale
         self._next: Floats2 | None = None  # the drift about the next anchor
+        self._tilt_was_measured = False
         precompile(_combine, _carry)
 
     def clear(self) -> None:
-        self._origin, self.keyframe = self._window.origin.copy(), np.zeros((6, 6))
+        self._origin, self._keyframe = self._window.origin.copy(), np.zeros((6, 6))
         self.forget_drift()
 
     def forget_drift(self) -> None:
         self._drift, self._next = np.zeros((7, 7)), None
 
-    def update(self, leaver: int | None, tilt_is_measured: bool) -> None:
+    def update(self, leaver: int | None) -> None:
         """After the window's adjustment, and before `leaver` goes."""
         window = self._window
         if self._next is not None:
             self._drift = self._next
-        self._origin, self._next = window.origin.copy(), None
-        self.keyframe = window.covariance(np.arange(6) + 6 * window.order[-1])
+        tilt_is_measured = window.size > VISUAL_SIZE
+        if tilt_is_measured:
+            self._drift[3:5] = self._drift[:, 3:5] = 0.0
+        elif self._tilt_was_measured:  # the anchor now keeps the tilt that the IMU left it
+            self._drift[3:5, 3:5] = WINDOW_INFLATION * self._keyframe[3:5, 3:5]
+        self._origin, self._next, self._tilt_was_measured = window.origin.copy(), None, tilt_is_measured
+        self._keyframe = window.covariance(np.arange(6) + 6 * window.order[-1])
         if leaver == window.order[0]:
             heir, carried = window.order[1], np.zeros((7, 7))
             _carry(self._origin, window.poses[heir], self._drift, window.covariance(np.arange(6) + 6 * heir), carried)
-            if tilt_is_measured:
-                carried[3:5] = carried[:, 3:5] = 0.0
             if window.free_scale:
                 carried[6, 6] += SCALE_DRIFT**2
             self._next = carried
@@ -106,5 +111,5 @@ class Uncertainty:
     def of_frame(self, pose: Floats2, information: Floats2) -> Floats3:
         """The covariances TOTAL, LOCAL and FRAME."""
         out = np.zeros((3, 6, 6))
-        _combine(pose, information, self._origin, self.keyframe, self._drift, out)
+        _combine(pose, information, self._origin, self._keyframe, self._drift, out)
         return out

@@ -12,6 +12,7 @@ from edgevo.optimize.state import SLOTS, TOE, Keyframes, Landmarks, Observations
 
 CAUCHY = 6.0  # squared deviations at which an observation's weight is halved
 GUESS_SPREAD = 0.7  # the deviation of a guessed inverse distance, as a share of it
+HELD_SPREAD = 0.02
 MEASURED = 25.0  # the squared ratio of the guess to the deviation at which the guess has no more say
 EVERY_HOST = -1
 LIVE_SHARE = 0.5  # of a landmark that lives on, what goes into the prior with its host
@@ -60,6 +61,7 @@ def add_landmarks(
     rig: RigState,
     only_host: int,
     damping: float,
+    depths_held: bool,
     couplings: Floats2,
     hessian: Floats2,
     gradient: Floats1,
@@ -117,6 +119,8 @@ def add_landmarks(
         store(coupling, 8 * host + 4, load4(coupling, 8 * host + 4) + host_high * doubles4(1.0, 1.0, 1.0, 0.0))
 
         say = share * max(1.0 - information * landmark.guess**2 / MEASURED, 1e-4) / (GUESS_SPREAD * landmark.guess) ** 2
+        if depths_held:
+            say = share / (HELD_SPREAD * landmark.guess) ** 2
         cost += CAUCHY * math.log(growth)
         landmark.information = (information + say) * (1.0 + damping)
         landmark.gradient = pull + say * (rho - landmark.guess)

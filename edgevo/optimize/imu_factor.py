@@ -31,7 +31,6 @@ from edgevo.optimize.state import GYRO_BIAS, MOTION_SIZE, TIME_OFFSET, VELOCITY,
 # A factor's own columns: each keyframe's twist and motion, the time offset, the mounting, then the residual.
 FIRST, SECOND, FIRST_MOTION, SECOND_MOTION, OFFSET, TURN, RESIDUAL = 0, 6, 12, 21, 30, 31, 34
 ROWS, COLUMNS = 15, 35  # rows: rotation, velocity, position, the two biases
-SOFT_LIMIT = 60.0  # squared deviations at which the factor's weight is halved
 
 
 @helper
@@ -94,7 +93,10 @@ def add_imu_factor(
     deltas: Deltas,
     equations: Floats2,
 ) -> float:
-    """Returns the robust sum of squares. `walks` are the biases' densities, and `deltas` is scratch."""
+    """Returns the sum of squares. `walks` are the biases' densities, and `deltas` is scratch.
+
+    With empty `equations`, only the sum is found.
+    """
     rows, columns, delta = local_array(np.float64, ROWS, COLUMNS), local_array(np.int64, COLUMNS), deltas[0]
     linearise(samples, keyframes[first], keyframes[second], rig[0], delta, rows)
     explained = delta.shared_variance / delta.velocity_variance
@@ -111,6 +113,8 @@ def add_imu_factor(
         for j in range(COLUMNS):
             rows[i, j] = weight * (rows[i, j] - (explained * rows[i - 3, j] if i // 3 == 2 else 0.0))
         squares += rows[i, RESIDUAL] ** 2
+    if not len(equations):
+        return squares
     for j in range(MOTION_SIZE):
         columns[FIRST_MOTION + j] = keyframes[first].motion_column + j
         columns[SECOND_MOTION + j] = keyframes[second].motion_column + j
@@ -118,13 +122,13 @@ def add_imu_factor(
             columns[FIRST + j], columns[SECOND + j] = 6 * first + j, 6 * second + j
         if j < 4:
             columns[OFFSET + j] = TIME_OFFSET + j
-    columns[RESIDUAL], weight = len(equations) - 1, 1.0 / (1.0 + squares / SOFT_LIMIT)
+    columns[RESIDUAL] = len(equations) - 1
     for a in range(COLUMNS):
         for b in range(min(a + 1, RESIDUAL)):
             entry = 0.0
             for i in range(ROWS):
                 entry += rows[i, a] * rows[i, b]
-            equations[columns[a], columns[b]] += weight * entry
+            equations[columns[a], columns[b]] += entry
             if b < a < RESIDUAL:
-                equations[columns[b], columns[a]] += weight * entry
-    return SOFT_LIMIT * math.log(1.0 + squares / SOFT_LIMIT)
+                equations[columns[b], columns[a]] += entry
+    return squares

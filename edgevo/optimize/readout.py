@@ -1,19 +1,23 @@
-"""Learns a rolling shutter's readout time, for the many calibrations that leave it out."""
+"""Learns a rolling shutter's readout time, for the many calibrations that leave it out.
+
+It goes by changes in the rate of turn: a steady turn distorts every frame alike, as a wrong focal length would.
+"""
 
 import math
 
 import numpy as np
 
 from edgevo.geometry.normal_equations import GRADIENT, add_row, solve_pose_step
-from edgevo.geometry.small import add_scaled, dot, rotation_of, scaled, sub, translation_of, unrotate, vec
+from edgevo.geometry.small import cross, dot, rotation_of, scaled, sub, translation_of, vec, vec_at
 from edgevo.jit import kernel, local_array, precompile
 from edgevo.jit.arrays import Floats1, Floats2
 from edgevo.optimize.pose import depth_free_rows
-from edgevo.vision.measurement import MIDDLE_ROW, READOUT, skew
+from edgevo.vision.measurement import MIDDLE_ROW, READOUT, TURN
 from edgevo.vision.tracks import Tracks
 
 LEAST_S, MOST_S = 0.005, 0.06  # less is as well taken for a global shutter
 CORRELATION = 10.0  # the deviation is this many times what independent sightings would leave
+BRISK_RAD_S = 1.0  # a smaller change in the rate of turn is mostly its noise
 SETTLED_S = 0.001
 SETTLED_EVERY = 8  # frames
 
@@ -27,12 +31,13 @@ def _regress(tracks: Tracks, pose: Floats2, sweep: Floats1, noise: float) -> tup
         if not track.inlier:
             continue
         row_a, row_b, along, across, ray, nearness = depth_free_rows(track, rotation, translation_of(pose))
-        now = scaled(skew(sweep, ray, nearness), track.found[1] - sweep[MIDDLE_ROW])
-        first = unrotate(rotation, vec(track.skew))
-        applied = add_scaled(scaled(now, sweep[READOUT]), first, -track.first_readout_s)
-        weight = 1.0 / (noise * noise + track.error / 9.0)
+        change = sub(vec_at(sweep, TURN), vec(track.first_turn))
+        skew = scaled(cross(change, ray), track.found[1] - sweep[MIDDLE_ROW])
+        briskness = dot(change, change) * (2.0 * sweep[MIDDLE_ROW] / BRISK_RAD_S) ** 2
+        weight = briskness / (1.0 + briskness) / (noise * noise + track.error / 9.0)
         for row, residual in ((row_a, along), (row_b, across)):
-            x, y = dot(row, sub(now, first)), residual + dot(row, applied)
+            x = dot(row, skew)
+            y = residual + sweep[READOUT] * x
             add_row(by_x, row, ray, nearness, x, weight)
             add_row(by_y, row, ray, nearness, y, weight)
             xx, xy = xx + weight * x * x, xy + weight * x * y

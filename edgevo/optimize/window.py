@@ -12,7 +12,8 @@ from edgevo.optimize.equations import covariance_of, eliminate, move_origin, tak
 from edgevo.optimize.landmarks import choose_leaver, release
 from edgevo.optimize.state import MOTION_SLOTS, SLOTS, STRIDE, TOE, VISUAL_SIZE
 
-TOE_DEVIATION_RAD = 1e-3
+TOE_DEVIATION_RAD = 2e-3
+TOE_HELD = 1e13
 SMALL_GAIN = 0.15  # of the cost; a step that gains less is the last one
 LANDMARKS_PER_TRACK = 4
 
@@ -24,6 +25,7 @@ class Window:
         self.landmarks = np.zeros(LANDMARKS_PER_TRACK * tracks, state.LANDMARK)
         self.observations = np.zeros((len(self.landmarks), SLOTS), state.OBSERVATION)
         self.rig = np.zeros(1, state.RIG)
+        self._toe = self.rig["toe"]
         self.origin = self.rig["origin"][0]
         self.prior = np.zeros((largest_size + 1, STRIDE))  # the Hessian, then a row for the gradient
         self._equations = np.zeros_like(self.prior)
@@ -32,6 +34,8 @@ class Window:
         self.order: list[int] = []  # slots from the oldest, the anchor, to the newest
         self.size = VISUAL_SIZE
         self.free_scale = False  # nothing measures length, so the window keeps its size
+        self.depths_held = False  # without parallax, free depths would fit the noise and let the poses wander
+        self.held_toe = 0.0
         # Adds further factors to the equations that it is given, and returns their cost.
         self.add_factors: Callable[[Floats2], float] | None = None
         precompile(add_landmarks, take_step, covariance_of, eliminate, move_origin, choose_leaver, release)
@@ -43,7 +47,7 @@ class Window:
         self.keyframes["motion_column"] = self._hosts[:] = -1
         self.prior[:] = 0.0
         self.prior[TOE, TOE] = TOE_DEVIATION_RAD**-2
-        self.size, self.add_factors = VISUAL_SIZE, None
+        self.size, self.add_factors, self.depths_held = VISUAL_SIZE, None, False
 
     def add_keyframe(self, pose: Floats2) -> int:
         slot = next(slot for slot in range(SLOTS) if slot not in self.order)
@@ -91,6 +95,11 @@ class Window:
         covariance_of(self._equations, self.size, columns, covariance)
         return covariance
 
+    def free_toe(self) -> float:
+        """Where the toe would be if it were not held, as of the last `adjust`."""
+        information = 1 / self.covariance(np.array([TOE]))[0, 0]
+        return self.held_toe + (self._toe[0] - self.held_toe) * information / max(information - TOE_HELD, 1.0)
+
     def leaver(self, nearness: float) -> int | None:
         """The keyframe that has to go before the next one comes."""
         if len(self.order) < SLOTS:
@@ -133,9 +142,11 @@ class Window:
 
     def _linearise(self, damping: float) -> float:
         self._equations[:] = self.prior
+        self._equations[TOE, TOE] += TOE_HELD
+        self._equations[-1, TOE] += TOE_HELD * (self._toe[0] - self.held_toe)
         cost = self._add_landmarks(EVERY_HOST, damping, self._equations)
         return cost + self.add_factors(self._equations) if self.add_factors else cost
 
     def _add_landmarks(self, host: int, damping: float, equations: Floats2) -> float:
         state = self.keyframes, self.landmarks, self.observations, self.rig
-        return add_landmarks(*state, host, damping, self._couplings, equations, equations[-1])
+        return add_landmarks(*state, host, damping, self.depths_held, self._couplings, equations, equations[-1])

@@ -31,15 +31,12 @@ def project_with_slopes(lens: Floats1, ray: Vec3) -> tuple[bool, float, float, V
 
 
 @inline
-def skew(sweep: Floats1, ray: Vec3, nearness: float) -> Vec3:
-    """How the ray differed a row earlier, for each second of readout."""
-    return add_scaled(cross(vec_at(sweep, TURN), ray), vec_at(sweep, SHIFT), nearness)
-
-
-@inline
 def swept(sweep: Floats1, ray: Vec3, nearness: float, rows: float) -> Vec3:
     """The ray as the camera saw it `rows` rows earlier."""
-    return unit(add_scaled(ray, skew(sweep, ray, nearness), rows * sweep[READOUT])) if sweep[READOUT] else ray
+    if not sweep[READOUT]:
+        return ray
+    per_row = add_scaled(cross(vec_at(sweep, TURN), ray), vec_at(sweep, SHIFT), nearness)
+    return unit(add_scaled(ray, per_row, rows * sweep[READOUT]))
 
 
 @helper

@@ -27,8 +27,7 @@ TRACK = np.dtype(
         # The point lies at anchor + direction / rho, in the world.
         ("anchor", "f8", 3),
         ("direction", "f8", 3),
-        ("skew", "f8", 3),  # what a second of readout would add to the direction
-        ("first_readout_s", "f8"),  # that it was taken with
+        ("first_turn", "f8", 3),  # of the sweep, in the frame where it was first seen
         ("rho", "f8"),
         ("rho_variance", "f8"),
         ("rho_now", "f8"),  # with the last frame's evidence
