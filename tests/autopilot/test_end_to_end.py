@@ -76,8 +76,9 @@ def test_kitti_forward_is_plus_x(shared, make_wire):
     assert min(fix.message.vx for fix in autopilot.fixes) > 5
 
 
-def test_a_recording_with_no_scale_sends_no_pose_and_says_why(tmp_path, make_wire, caplog):
+def test_a_recording_with_no_scale_sends_no_pose_and_says_why(tmp_path, make_wire, capsys):
     assert main(["simulate", str(tmp_path / "room"), "--mode", "mono", "--seconds", "2"]) == 0
     _, autopilot = run_recording(make_wire, tmp_path / "room")
     assert autopilot.of_type("HEARTBEAT") and not autopilot.of_type("ODOMETRY")
-    assert "scale unknown" in autopilot.of_type("STATUSTEXT")[-1].text and "scale is unknown" in caplog.text
+    assert "scale unknown" in autopilot.of_type("STATUSTEXT")[-1].text
+    assert "scale is unknown" in capsys.readouterr().err
