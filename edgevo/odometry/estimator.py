@@ -122,7 +122,7 @@ class Estimator:
         tracker, world, fusion, eyes = self._tracker, self._world, self.fusion, self._eyes
         now_s = self._clock.now_s
         seconds, self._fixed_s, self._failures = self._clock.steadied(self._fixed_s), now_s, 0
-        blended = bool(felt and fusion and fusion.blend(self._guess, self._felt_twist, now_s))
+        blended = bool(felt and fusion and fusion.blend(self._guess, self._felt_twist))
         if blended:
             self._twist[:] = self._felt_twist
         elif eyes.side == eyes.last_side:

@@ -14,11 +14,12 @@ from edgevo.odometry.mapper import Mapper
 from edgevo.odometry.tracker import Tracker
 from edgevo.odometry.world import World
 from edgevo.optimize.preintegration import GYRO
+from edgevo.optimize.window import FIRST_ITERATIONS
 
 PATH_NOISE_PX = 0.15  # as parallax
 RESTING_PX, ROCKING_PX = 1.0, 3.0  # the parallax and the turn of a vehicle that stands with its motors on
 RESTING_S = 0.5  # before a single camera counts as parked
-PARKED_PX, STIRRED_S = 1.5, 2.0
+PARKED_PX = 1.5
 USUAL_DISTANCE_M = 3.0
 KEPT_SCALE_DEVIATION = 0.02  # of a single camera that was metric before
 PROVEN_SCALE_DEVIATION = 0.15
@@ -32,7 +33,6 @@ class Fusion:
         self.inertial = Inertial(imu, mapper.window)
         self.levelling = Levelling(self.inertial)
         self._rest_pose, self._rest_s = np.eye(4), np.inf
-        self._stirred_s = -np.inf  # when the IMU last felt a motion that the camera did not see
         self._joining: tuple[Alignment, Start] | None = None
         self._calibrations: deque[tuple[Floats2, float]] = deque(maxlen=4)  # a fault may have bent the newest
 
@@ -55,15 +55,14 @@ class Fusion:
         samples = self.inertial.buffer.samples[-10:]
         return bool(len(samples) and np.linalg.norm(samples[:, GYRO : GYRO + 3].mean(axis=0)) > TURNING)
 
-    def blend(self, predicted: Floats2, twist: Floats1, now_s: float) -> bool:
+    def blend(self, predicted: Floats2, twist: Floats1) -> bool:
         """Blend the tracker's found pose with the IMU's. False if they disagree."""
-        tracker, variance = self._tracker, 0.0
-        if self._world.scale_guessed:  # the camera may be wrong about any distance that it has moved
+        tracker, variances = self._tracker, [0.0]
+        if self._world.scale_guessed:  # the camera may be wrong about how far it has moved, even by all of it
             moved = np.array([tracker.found_pose[:3, 3], predicted[:3, 3]]) - self._mapper.newest_pose[:3, 3]
-            variance = float(np.vdot(moved, moved))
-        agrees = self.inertial.blend(predicted, tracker.found_pose, tracker.information, variance, twist)
-        if not agrees:
-            self._stirred_s = now_s
+            variances = np.cumsum(np.sum(moved**2, axis=1)).tolist()
+        poses = predicted, tracker.found_pose
+        agrees = any(self.inertial.blend(*poses, tracker.information, variance, twist) for variance in variances)
         if self.inertial.discredited:
             self.restart(DISAGREES)
         return agrees
@@ -118,10 +117,10 @@ class Fusion:
         mapper.window.free_scale = False
         return True
 
-    def is_parked(self, now_s: float) -> bool:
+    def is_parked(self) -> bool:
         """Whether a single camera has yet to see any parallax."""
         window, tracker = self._mapper.window, self._tracker
-        if not self._world.scale_guessed or now_s - self._stirred_s < STIRRED_S:
+        if not self._world.scale_guessed:
             return False
         extent = np.ptp(window.poses[window.order, :3, 3], axis=0).max()
         return bool(extent * tracker.nearness * tracker.focal_px < PARKED_PX)
@@ -129,7 +128,11 @@ class Fusion:
     def review(self) -> bool:
         """After the window's adjustment. False if the IMU had to leave it."""
         tracker, window = self._tracker, self._mapper.window
-        if not self.inertial.review(tracker.information):
+        fits = self.inertial.review(tracker.information)
+        if not fits and window.depths_held:  # the points may be far enough to hide a real motion
+            window.depths_held = False
+            fits = window.adjust(FIRST_ITERATIONS) and self.inertial.review(tracker.information)
+        if not fits:
             self.restart(DISAGREES)
             return False
         self._calibrations.append((self.inertial.camera_from_imu.copy(), self.inertial.time_offset_s))

@@ -14,11 +14,11 @@ MAX_SKEW_S = 2.5  # a stamp farther from its frame's is on another clock
 MAX_LEAD_STEP_S = 0.15
 MAX_READING = 1e5
 SHAKE_MEMORY_S = 0.3
-# Most vibration is periodic and integrates to nothing. A share of its power is taken for white noise: at first the
-# least, and more when the IMU's factors fit badly, as they do when the sampling folds the motors down to a slow beat.
-LEAST_SHAKE_SHARE, MOST_SHAKE_SHARE = 0.003, 1.0
+# Most vibration is periodic and integrates to nothing. A share of its power is taken for white noise: less while
+# the IMU's factors fit well, and more when they do not, as when the sampling folds the motors down to a slow beat.
+LEAST_SHAKE_SHARE, FIRST_SHAKE_SHARE, MOST_SHAKE_SHARE = 0.002, 0.015, 1.0
 GYRO_SHAKE_FACTOR = 10.0  # a camera on a soft mount does not turn with the gyro's shaking
-USUAL_COST = 8.0
+USUAL_COST = 6.0
 CLIPPED_SHARE = 0.06  # of a clipped reading, what may be missing
 LEAST_RANGES = (4.0, 18.0)  # rad/s and m/s²: no sensor clips lower
 _SHAKE, _PEAK = 0, 2  # of a state; each for the gyro, then the accelerometer
@@ -72,7 +72,7 @@ class ImuBuffer:
         self._floors = max(imu.gyro_noise, MIN_GYRO_NOISE), max(imu.accel_noise, MIN_ACCEL_NOISE)
         self._all = np.zeros((CAPACITY, SAMPLE_SIZE))
         self._state = np.zeros(4)
-        self._shake_share = LEAST_SHAKE_SHARE
+        self._shake_share = FIRST_SHAKE_SHARE
         self.samples = self._all[:0]
         self._excuse = ""
         self._lead_s, self._usual_offset_s = np.inf, imu.time_offset_s  # of the newest sample over its frame
@@ -107,7 +107,7 @@ class ImuBuffer:
             self._excuse = ""
 
     def learn_from(self, factor_cost: float) -> None:
-        share = self._shake_share * min(max(factor_cost / USUAL_COST, 0.97), 4.0)
+        share = self._shake_share * min(max(factor_cost / USUAL_COST, 0.85), 4.0)
         self._shake_share = min(max(share, LEAST_SHAKE_SHARE), MOST_SHAKE_SHARE)
 
     def silence(self, since_s: float) -> str:

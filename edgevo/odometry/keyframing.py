@@ -14,9 +14,9 @@ from edgevo.odometry.scale_gauges import Gauging, gauges_of
 from edgevo.odometry.tracker import Tracker
 from edgevo.odometry.uncertainty import Uncertainty
 from edgevo.odometry.world import World
+from edgevo.optimize.window import FIRST_ITERATIONS, ITERATIONS
 from edgevo.records import Frame
 
-ITERATIONS, FIRST_ITERATIONS = 3, 12
 IMU_INTERVAL_S = 0.45
 GUESSED_PARALLAX_PX = 1.5  # a camera that has only stood learns its depths from the first small motion
 RETRY_DEPTH_S = 0.5
@@ -83,7 +83,7 @@ class Keyframing:
                 found = tracker.pose.copy()
                 self.uncertainty.forget_drift()
             self.scale.restart()
-        window.depths_held = bool(fusion and fusion.is_parked(now_s))
+        window.depths_held = bool(fusion and fusion.is_parked())
         if not window.adjust(FIRST_ITERATIONS if world.scale_guessed else iterations):
             return False
         if fusion and fusion.inertial.attached and not (fusion.review() or window.adjust(iterations)):

@@ -110,7 +110,9 @@ class Tracker:
         self.pose, self.found_pose = self.found_pose, self.pose
 
     def _is_good(self, fix: Fix) -> bool:
-        return fix.inliers >= GOOD_INLIER_SHARE * max(fix.in_view, 0.6 * self.live) and fix.noise < 2.5 * max(self.noise, 0.6)
+        return fix.inliers >= GOOD_INLIER_SHARE * max(fix.in_view, 0.6 * self.live) and fix.noise < 2.5 * max(
+            self.noise, 0.6
+        )
 
     def _attempt(self, guess: Floats2, align: bool, thorough: bool, ransac: bool = False) -> Fix:
         images, pose = (self.before.pixels, self.now.pixels, self.now.layout, self.lens), self.found_pose

@@ -14,6 +14,7 @@ from edgevo.optimize.state import MOTION_SLOTS, SLOTS, STRIDE, TOE, VISUAL_SIZE
 
 TOE_DEVIATION_RAD = 2e-3
 TOE_HELD = 1e13
+ITERATIONS, FIRST_ITERATIONS = 3, 12  # the second for a window whose depths are still guesses
 SMALL_GAIN = 0.15  # of the cost; a step that gains less is the last one
 LANDMARKS_PER_TRACK = 4
 
