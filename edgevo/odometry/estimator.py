@@ -119,6 +119,8 @@ class Estimator:
         blind = self._clock.now_s - self._fixed_s > MAX_EXTRAPOLATION_S
         if blind and fix.noise > CHANCE_FIT * max(self._tracker.noise, 0.6):
             return self._recover(frame, felt)
+        if blind and not felt and self.places.doubts(self._tracker.now, self._tracker.found_pose):
+            return self._recover(frame, felt)
         tracker, world, fusion, eyes = self._tracker, self._world, self.fusion, self._eyes
         now_s = self._clock.now_s
         seconds, self._fixed_s, self._failures = self._clock.steadied(self._fixed_s), now_s, 0

@@ -1,6 +1,7 @@
 """Hamming matching of described corners, over the whole image or guided by a prior."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ LANES = 32
 PADDED_FEATURES = MAX_FEATURES + LANES
 MAX_DISTANCE, MAX_RATIO = 64, 0.85
 MAX_TWIST = 5  # how far, in ANGLES to a turn, a match's rotation may lie from the commonest
+FLOCK_SLACK_PX, FLOCK_STRAIN = 5.0, 0.25
 _NO_GATES = np.zeros((0, 4))
 
 
@@ -34,6 +36,18 @@ def match(
         first.descriptors, second.descriptors, second.count, gates, radius, second.pixels, max_ratio, pairs
     )
     return pairs[: keep_common_twist(first.angles, second.angles, pairs[:found])]
+
+
+def flocks(first: Features, second: Features, pairs: NDArray[np.int64], least: int) -> Iterator[NDArray[np.int64]]:
+    """Sets of pairs that move together, largest first. Scattered over many copies, they are too thin for RANSAC."""
+    i, j = pairs.T
+    turn = np.exp((second.angles[j].astype(float) - first.angles[i]) * (2j * np.pi / ANGLES)).sum()
+    before = (first.pixels[0, i] + 1j * first.pixels[1, i]) * np.exp(1j * np.angle(turn))
+    shifts = second.pixels[0, j] + 1j * second.pixels[1, j] - before
+    together = abs(shifts - shifts[:, None]) < FLOCK_SLACK_PX + FLOCK_STRAIN * abs(before - before[:, None])
+    while np.count_nonzero(flock := together[together.sum(axis=1).argmax()]) >= least:
+        yield pairs[flock]
+        together &= ~flock
 
 
 @inline

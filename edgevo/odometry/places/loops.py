@@ -1,12 +1,12 @@
 """Ties each new place to the last by odometry, and to older ones by sight."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from edgevo.jit.arrays import Floats1, Floats2
+from edgevo.jit.arrays import Flags1, Floats1, Floats2
 from edgevo.odometry.places.atlas import Atlas
-from edgevo.odometry.places.recognition import Recogniser, Search, Sighting
+from edgevo.odometry.places.recognition import Recogniser, Sighting
 from edgevo.odometry.places.similarity import inverse, offset
 from edgevo.odometry.places.view import INVERSE_DISTANCE, PIXEL, SIGMA, View
 from edgevo.optimize.pose_graph import Edge, PoseGraph
@@ -14,7 +14,7 @@ from edgevo.optimize.pose_graph import Edge, PoseGraph
 MIN_TRAVEL = 1.0  # along the graph; nearer places are tied well enough
 IN_VIEW, WITHIN_SIGHT = 0.6, 0.9  # separations at which a place is likely, and just possible, to be recognised
 SMALL_CORRECTION = 0.05  # a separation too small to be a repeat of the texture
-DISTRUST_TRAVEL = 3.0  # after a sign that the scene repeats
+DISTRUST_PLACES = 8  # after a sign that the scene repeats, so many make no large correction
 # The odometry's error over a separation of 1: in position (as a separation), in angle and in log scale.
 DRIFT_SIGMAS = np.array([0.01, 0.01, 0.01, 0.005, 0.005, 0.005, 0.02])
 # What a sighting's covariance leaves out: errors that all its points share. Those of the lens and of the depths
@@ -29,7 +29,7 @@ class LoopCloser:
         self.graph = PoseGraph(atlas.map_from_place, freedom)
         self.closed = 0
         self._atlas, self._recogniser, self._freedom = atlas, recogniser, freedom
-        self._distrust_until = 0.0
+        self._distrust_until = 0
 
     def follow(self, previous: int, slot: int) -> None:
         """Tie a new place to the one that the odometry came from."""
@@ -40,6 +40,9 @@ class LoopCloser:
 
     def search(self, slot: int, view: View) -> Iterator[None]:
         """Look for a loop from the place just added, which `view` still shows."""
+        while not self.graph.settled:  # a correction that is still owed would pass for a false loop
+            yield from self.graph.step()
+            yield
         atlas, travel = self._atlas, self.graph.distances_from(slot)
         features, pose = atlas.places[slot].features, atlas.map_from_place[slot]
         eligible = (travel > MIN_TRAVEL) & (atlas.serials >= 0)
@@ -60,12 +63,12 @@ class LoopCloser:
             self.closed += 1
 
     def _recognise(
-        self, slot: int, view: View, sighting: Sighting | None, eligible: np.ndarray, travel: Floats1
-    ) -> Search:
+        self, slot: int, view: View, sighting: Sighting | None, eligible: Flags1, travel: Floats1
+    ) -> Generator[None, None, Sighting | None]:
         """A large correction needs more proof than a small one."""
         atlas, recogniser = self._atlas, self._recogniser
         features, pose = atlas.places[slot].features, atlas.map_from_place[slot]
-        if atlas.travel[slot] < self._distrust_until:
+        if atlas.added < self._distrust_until:
             return None
         alike = recogniser.alike(features, eligible)
         if not (sighting and sighting.convincing):
@@ -75,11 +78,14 @@ class LoopCloser:
             sighting = recogniser.sight(near[0], view, features, None) if near else None
         if not (sighting and sighting.convincing):
             return None
-        if recogniser.could_be_drift(sighting, pose, travel[sighting.slot]):
-            onward = self.graph.distances_from(sighting.slot)
-            if (yield from recogniser.unrivalled(sighting, view, features, alike, onward)):
+        repeats = not recogniser.could_be_drift(sighting, pose, travel[sighting.slot])
+        rivals = recogniser.rivals(sighting, view, features, alike, self.graph.distances_from(sighting.slot))
+        while not repeats:
+            yield
+            if (rivalled := next(rivals, None)) is None:
                 return sighting
-        self._distrust_until = atlas.travel[slot] + DISTRUST_TRAVEL
+            repeats = rivalled
+        self._distrust_until = atlas.added + DISTRUST_PLACES
         return None
 
     def _correction(self, sighting: Sighting, slot: int) -> float:

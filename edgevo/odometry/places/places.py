@@ -115,12 +115,16 @@ class Places:
 
     def relocalise(self, pyramid: Pyramid, prior: Floats2 | None) -> Relocation | None:
         """The camera's pose from a place that it sees, if it can be nowhere else. The odometry must go on from it."""
-        self._keep_waiting()
-        self._job = None
-        self._view.take(pyramid)
-        self._view.describe(self._features)
-        sighting = self._sight(prior)
+        sighting = self._sight(pyramid, prior)
         return None if sighting is None else self._return_to(sighting)
+
+    def doubts(self, pyramid: Pyramid, world_from_camera: Floats2) -> bool:
+        """Whether this world has places, and they do not bear out the pose. Tracks can settle on the wrong tile."""
+        sighting = self._sight(pyramid, world_from_camera)
+        if self._adrift or sighting is None:
+            return not self._adrift
+        travel = float(self._travels(sighting.slot)[self._anchor])
+        return not self._recogniser.could_be_drift(sighting, self._map_from_world() @ world_from_camera, travel)
 
     def start_again(self) -> None:
         """The odometry begins a new world. The old places stay, and a loop to one of them joins the two."""
@@ -195,24 +199,21 @@ class Places:
         if self._loops:
             self._trajectory.anchor(frame, self._atlas.serials[slot], world_from_place)
 
-    def _sight(self, prior: Floats2 | None) -> Sighting | None:
-        atlas, recogniser, view, features = self._atlas, self._recogniser, self._view, self._features
-        if features.count < MIN_POINTS or not atlas.added:
+    def _sight(self, pyramid: Pyramid, prior: Floats2 | None) -> Sighting | None:
+        self._keep_waiting()
+        self._job = None  # a search for loops would lose its view
+        self._view.take(pyramid)
+        self._view.describe(self._features)
+        if self._anchor is None or self._features.count < MIN_POINTS:
             return None
-        alike = recogniser.alike(features, atlas.serials >= 0)
-        tries: list[tuple[int, Floats2 | None]] = [(slot, None) for slot in alike[:2]]
-        if prior is not None and self._anchor is not None and np.isfinite(prior).all():
-            guess = self._map_from_world() @ prior
-            nearest = int(atlas.separations(guess, atlas.worlds[self._anchor]).argmin())
-            tries.insert(0, (nearest, guess))
-        sightings = (recogniser.sight(slot, view, features, guess) for slot, guess in tries)
-        sighting = next((each for each in sightings if each and each.convincing), None)
-        if sighting is None:
-            return None
-        travel = abs(atlas.travel - atlas.travel[sighting.slot])
+        guess = self._map_from_world() @ prior if prior is not None and np.isfinite(prior).all() else None
+        return self._recogniser.find(self._view, self._features, guess, self._atlas.worlds[self._anchor], self._travels)
+
+    def _travels(self, slot: int) -> Floats1:
+        """From one place to each of the others."""
         if self._loops:
-            travel = self._loops.graph.distances_from(sighting.slot)
-        return recognition.finished(recogniser.unrivalled(sighting, view, features, alike, travel))
+            return self._loops.graph.distances_from(slot)
+        return abs(self._atlas.travel - self._atlas.travel[slot])
 
     def _return_to(self, sighting: Sighting) -> Relocation:
         atlas, slot = self._atlas, sighting.slot

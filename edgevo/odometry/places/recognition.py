@@ -1,10 +1,8 @@
-"""Where is this view? Candidates from the index, a pose from matched corners, proof from patches, and a rival's veto.
+"""Where is this view? Candidates from the index, a pose from corners, proof from patches, and a rival's veto."""
 
-The searches are generators that pause after each costly step, so that a caller can spread them over frames.
-"""
-
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -23,14 +21,14 @@ from edgevo.vision import matching
 from edgevo.vision.descriptors import Features
 from edgevo.vision.pyramid import Pyramid
 
-MIN_MATCHES, MIN_CORNER_INLIERS = 10, 8
+MIN_MATCHES = 8
 CORNER_ERROR_PX, RANSAC_ROUNDS = 3.0, 64
 GUIDE_RADIUS_RAD, RIVAL_RADIUS_PX = 0.12, 8.0
 MIN_POINTS, MIN_SHARE = 20, 0.45
 SURE_POINTS, SURE_SHARE, MAX_GAP_SHARE = 25, 0.7, 0.1
 GAP_REACH = 1.4  # times the mean spacing of a place's points
 MAX_SIGMA = 0.02  # of the pose, as a separation
-RIVAL_PLACES = 3
+RIVAL_PLACES, RIVAL_FLOCKS = 3, 3
 RIVAL_MATCHES, RIVAL_SHARE = 0.25, 0.7  # of the best sighting's
 SAME_POSE = 0.05  # a separation that measurement alone can explain
 # By degrees of freedom: the most that the odometry drifts in position and in angle, as shares of its travel.
@@ -55,21 +53,23 @@ class Sighting:
     convincing: bool  # a look-alike that has only some surfaces in common would not pass
 
 
-Search = Generator[None, None, Sighting | None]
-
-
-def finished(search: Search) -> Sighting | None:
-    while True:
-        try:
-            next(search)
-        except StopIteration as end:
-            return end.value
-
-
 class Recogniser:
     def __init__(self, lens: Lens, freedom: int, atlas: Atlas) -> None:
         self._lens, self._focal_px = lens.packed(), 0.5 * (lens.fx + lens.fy)
         self._drift, self._atlas = MAX_DRIFT[freedom], atlas
+
+    def find(
+        self, view: View, features: Features, guess: Floats2 | None, world: int, travels: Callable[[int], Floats1]
+    ) -> Sighting | None:
+        """All at once: near a guess of `map_from_camera` in `world`, then at the two places that look most alike."""
+        alike = self.alike(features, self._atlas.serials >= 0)
+        tries: list[tuple[int, Floats2 | None]] = [(slot, None) for slot in alike[:2]]
+        if guess is not None:
+            tries.insert(0, (int(self._atlas.separations(guess, world).argmin()), guess))
+        for slot, near in tries:
+            if (sighting := self.sight(slot, view, features, near)) and sighting.convincing:
+                return None if any(self.rivals(sighting, view, features, alike, travels(slot))) else sighting
+        return None
 
     def alike(self, features: Features, eligible: Flags1) -> list[int]:
         """The places that look most like this, best first."""
@@ -109,7 +109,7 @@ class Recogniser:
             rough = pnp.absolute_pose(bearings, points, CORNER_ERROR_PX / self._focal_px, max_iterations=RANSAC_ROUNDS)
         except DegenerateError:
             return None
-        if np.count_nonzero(rough.inliers) < MIN_CORNER_INLIERS:
+        if np.count_nonzero(rough.inliers) < MIN_MATCHES:
             return None
         return self._verify(slot, view.pyramid, rough.camera_from_world.copy(), len(pairs))
 
@@ -153,19 +153,22 @@ class Recogniser:
         separation = distance * self._atlas.nearness[sighting.slot]
         return separation < SAME_POSE + position_drift * travel and angle < SAME_POSE + angle_drift * travel
 
-    def unrivalled(
-        self, best: Sighting, view: View, features: Features, alike: Iterable[int], travel: Floats1
-    ) -> Search:
-        """`best`, unless the view fits as well somewhere else: elsewhere in its place, or in the places `alike`."""
+    def rivals(
+        self, best: Sighting, view: View, features: Features, alike: list[int], travel: Floats1
+    ) -> Iterator[bool]:
+        """Whether the view fits as well somewhere else: first in the same place, then in each of those `alike`.
+
+        Each answer takes one short step, so that a caller can spread them over frames.
+        """
         atlas, pose = self._atlas, self.map_from_camera(best)
         others = [slot for slot in alike if slot != best.slot and atlas.worlds[slot] == atlas.worlds[best.slot]]
         for slot in [best.slot, *others[:RIVAL_PLACES]]:
-            yield
+            stored = atlas.places[slot].features
             # No ratio test: repeating texture is just what fails it.
-            pairs = matching.match(
-                atlas.places[slot].features, features, self._gates(slot, pose), -RIVAL_RADIUS_PX, 1.0
-            )
-            rival = len(pairs) > RIVAL_MATCHES * best.matches and self._locate(slot, view, features, pairs)
-            if rival and rival.share > RIVAL_SHARE * best.share and not self.could_be_drift(rival, pose, travel[slot]):
-                return None
-        return best
+            pairs = matching.match(stored, features, self._gates(slot, pose), -RIVAL_RADIUS_PX, max_ratio=1.0)
+            if len(pairs) > RIVAL_MATCHES * best.matches:
+                for flock in islice(matching.flocks(stored, features, pairs, MIN_MATCHES), RIVAL_FLOCKS):
+                    rival = self._locate(slot, view, features, flock)
+                    fits = rival and rival.share > RIVAL_SHARE * best.share
+                    yield bool(rival and fits and not self.could_be_drift(rival, pose, travel[slot]))
+            yield False

@@ -152,7 +152,7 @@ def test_a_full_atlas_forgets_places_but_still_corrects_every_frame(monkeypatch)
 
 def test_map_points_lie_on_the_scene():
     camera = StandIn(recording())
-    camera.run(range(1))
+    camera.run(range(2))
     rays = camera.places.map_points() - camera.truth[0][:3, 3]
     lengths = np.linalg.norm(rays, axis=1)
     distances = camera.simulation.scene.cast(np.tile(camera.truth[0][:3, 3], (len(rays), 1)), rays / lengths[:, None])
@@ -166,3 +166,14 @@ def test_a_look_alike_with_only_some_surfaces_in_common_is_refused():
     for columns, expected in ((20, True), (130, False)):
         camera.pyramid.build(np.hstack([other[:, :columns], seen[:, columns:]]))
         assert (camera.places.relocalise(camera.pyramid, camera.truth[2]) is not None) == expected
+
+
+def test_a_pose_is_doubted_unless_the_places_bear_it_out():
+    camera, tiled = StandIn(recording()), StandIn(recording("ground", "repeating"))
+    assert not camera.places.doubts(camera.look(3), np.eye(4))
+    for each in (camera, tiled):
+        each.run(range(30))
+    assert not camera.places.doubts(camera.look(32), camera.truth[32])
+    assert camera.places.doubts(camera.look(32), pose((1, 0, 0)) @ camera.truth[32])
+    assert camera.places.doubts(camera.look(90), camera.truth[32])
+    assert tiled.places.doubts(tiled.look(32), tiled.truth[32])
