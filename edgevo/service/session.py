@@ -22,7 +22,7 @@ from edgevo.service.loop import Outputs, paced, track_all
 from edgevo.service.notify import Notifier
 from edgevo.service.signals import Stopped, StopSignals
 from edgevo.service.tally import Tally
-from edgevo.sinks.point_map import write_map
+from edgevo.sinks.point_map import PublishedPath, write_map
 from edgevo.sinks.trajectory import TrajectoryFile
 from edgevo.sinks.udp import UdpFeed
 
@@ -39,6 +39,7 @@ class Session:
         self._tally = Tally(self._notifier.status)
         self._outputs = Outputs()
         self._trajectory: TrajectoryFile | None = None
+        self._path = PublishedPath()
         self._rows: list[summary.Row] = []
 
     def run(self) -> None:
@@ -91,6 +92,8 @@ class Session:
         if path := self._destinations.trajectory:
             self._trajectory = parts.enter_context(closing(TrajectoryFile(path, patient, self._config.odometry.loops)))
             outputs.feeds.append(self._trajectory)
+        if self._destinations.map:
+            outputs.feeds.append(self._path)
         if run.log:
             outputs.log = parts.enter_context(closing(self._field_log(Path(run.log), inputs.rig, patient)))
 
@@ -136,10 +139,11 @@ class Session:
             return
         if given and (refined := self._odometry.refined_rig().imu):
             self._rows.append(summary.imu_row(given, refined))
-        if self._trajectory and self._config.odometry.loops:
-            self._trajectory.correct(self._odometry.corrected_trajectory())
+        corrected = self._odometry.corrected_trajectory() if self._config.odometry.loops else []
+        if self._trajectory and corrected:
+            self._trajectory.correct(corrected)
         if path := self._destinations.map:
-            write_map(path, self._odometry.map_points(), self._odometry.corrected_trajectory())
+            write_map(path, self._odometry.map_points(), corrected or self._path.poses)
 
 
 @contextmanager

@@ -6,12 +6,31 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from edgevo.records import Estimate
 from edgevo.sinks.files import replace_file
 from edgevo.sinks.trajectory import TimedPose
 
 OWN_START = b"ply\nformat binary_little_endian 1.0\ncomment edgevo map 1\n"
+MAX_PATH_POSES = 5000
 _POINT_COLOUR, _CAMERA_COLOUR = (160, 160, 160), (230, 40, 40)
 _VERTEX = np.dtype([("position", "<f4", 3), ("colour", "u1", 3)])
+
+
+class PublishedPath:
+    """The poses as they went out, thinned to a bounded number. Without loops, the map takes its path from here."""
+
+    def __init__(self) -> None:
+        self.poses: list[TimedPose] = []
+        self._seen, self._stride = 0, 1
+
+    def publish(self, estimate: Estimate) -> None:
+        if estimate.world_from_camera is None:
+            return
+        if self._seen % self._stride == 0:
+            self.poses.append((estimate.time_ns, estimate.world_from_camera))
+        if len(self.poses) > MAX_PATH_POSES:
+            self.poses, self._stride = self.poses[::2], 2 * self._stride
+        self._seen += 1
 
 
 def write_map(path: Path, points: NDArray[np.float64], trajectory: Sequence[TimedPose]) -> None:

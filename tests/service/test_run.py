@@ -1,5 +1,6 @@
 """`edgevo run` on a simulated recording, through the real odometry."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -39,7 +40,8 @@ def test_the_trajectory_is_what_the_library_gives_and_near_the_truth(run, record
     truth = np.linalg.inv(flight.truth.world_from_camera[0]) @ flight.truth.world_from_camera
     assert np.abs(np.loadtxt("out.tum")[:, 1:4] - truth[:, :3, 3]).max() < 0.05 * flight.truth.length_m
     assert "40 (100%)" in summary and "ms a frame" in summary
-    assert Path("map.ply").stat().st_size > 100 * 15
+    counts = dict(re.findall(rb"element (\w+) (\d+)", Path("map.ply").read_bytes()[:300]))
+    assert int(counts[b"edge"]) == 39 and int(counts[b"vertex"]) > 40 + 50
 
 
 def test_a_log_replays_to_the_same_bytes_with_the_settings_it_was_flown_with(run, recording):

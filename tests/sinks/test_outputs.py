@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from edgevo import EdgevoError
 from edgevo.config.run import Address
 from edgevo.sinks import background
-from edgevo.sinks.point_map import write_map
+from edgevo.sinks.point_map import MAX_PATH_POSES, PublishedPath, write_map
 from edgevo.sinks.pose import position_and_quaternion
 from edgevo.sinks.trajectory import OWN_ROW, TrajectoryFile, tum_row
 from edgevo.sinks.udp import UdpFeed, datagram
@@ -126,6 +126,13 @@ def test_a_datagram_fits_one_packet():
     estimate = estimate_at(70)
     estimate = dataclasses.replace(estimate, map_from_camera=estimate.world_from_camera, reason="x" * 200)
     assert len(datagram(estimate, 10**9)) <= 1452
+
+
+def test_a_long_path_is_thinned_evenly():
+    path, estimate = PublishedPath(), estimate_at(0)
+    for index in range(3 * MAX_PATH_POSES):
+        path.publish(dataclasses.replace(estimate, time_ns=index))
+    assert [time_ns for time_ns, _ in path.poses] == list(range(0, 3 * MAX_PATH_POSES, 4))
 
 
 def test_the_map_holds_the_points_and_the_path(tmp_path):
