@@ -16,7 +16,7 @@ from edgevo.sinks import log_messages as messages
 PART_NAME = re.compile(r"edgevo-(\d{5,})-(\d{4,})\.mcap", re.ASCII)
 CHUNK_NS = 500_000_000  # a cut loses the chunk that it falls in
 MAX_PART_BYTES = 500_000_000
-MAX_PART_CHUNKS = 1500  # a part's index is held in memory until it closes
+MAX_PART_CHUNKS = 750  # a part's index is held in memory until it closes
 PARTS_IN_QUOTA = 10
 _BYTES_BESIDE_MESSAGE, _BYTES_BESIDE_CHUNK, _BYTES_BESIDE_PART = 47, 400, 12_000
 
