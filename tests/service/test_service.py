@@ -122,9 +122,10 @@ def test_a_stalled_camera_starves_the_watchdog_and_ctrl_c_still_closes_all(recor
     read = camera.read
 
     def stall_then_interrupt():
+        while (message := systemd.recv(100)) != b"WATCHDOG=1":
+            if message == b"STOPPING=1":  # the run has failed, and a signal would now hit the test runner
+                return
         try:
-            while systemd.recv(100) != b"WATCHDOG=1":
-                pass
             camera.read = lambda timeout_s: stalled.set() or (release.wait() and read(timeout_s))
             stalled.wait(60)
             eventually(lambda: time.sleep(0.5) or not heard(systemd))  # five pings' time without one
@@ -136,13 +137,14 @@ def test_a_stalled_camera_starves_the_watchdog_and_ctrl_c_still_closes_all(recor
             release.set()
 
     Path("file").touch()
+    handler = signal.getsignal(signal.SIGINT)
     arguments = ["run", "picamera:0,1", "--calib", str(recording / "rig.yaml"), "--trajectory", "out.tum"]
     (thread := threading.Thread(target=stall_then_interrupt, daemon=True)).start()
     status = main([*arguments, "--log", "file/logs"])  # a service flies on without its log
     thread.join()
     assert (status, later) == (0, ["silent", b"STOPPING=1"])
     assert Path("out.tum").stat().st_size and "stopped early" in capsys.readouterr().out
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_an_abstract_notify_socket(monkeypatch):
