@@ -12,6 +12,13 @@ REMIND_NS = 15 * SECOND_NS
 TEXT_BYTES = 50
 
 
+def _shortened(text: str) -> str:
+    """A cause without its cure reads better than half a sentence."""
+    if len(text) > TEXT_BYTES:
+        text = text.partition(";")[0]
+    return text if len(text) <= TEXT_BYTES else text[: TEXT_BYTES + 1].rpartition(" ")[0].rstrip(",:")
+
+
 class Announcer:
     def __init__(self, send: Callable[[Message], None]) -> None:
         self._send = send
@@ -27,7 +34,7 @@ class Announcer:
         else:
             severity = mavlink.MAV_SEVERITY_NOTICE if state is State.STARTING else mavlink.MAV_SEVERITY_CRITICAL
             label = state.value if state in (State.STARTING, State.LOST) else "no pose"
-        self._status = severity, f"edgevo: {label}" + (f": {reason}" if reason not in ("", label) else "")
+        self._status = severity, _shortened(f"edgevo: {label}" + (f": {reason}" if reason not in ("", label) else ""))
         self.tick(now_ns)
 
     def tick(self, now_ns: int, unheard_before_ns: int = 0) -> None:
@@ -39,4 +46,4 @@ class Announcer:
             self._told, self._told_ns = status, now_ns
             self._spent_until_ns = max(self._spent_until_ns, now_ns) + SECOND_NS
             self._lock.release()
-            self._send(mavlink.MAVLink_statustext_message(status[0], status[1].encode("ascii", "replace")[:TEXT_BYTES]))
+            self._send(mavlink.MAVLink_statustext_message(status[0], status[1].encode("ascii", "replace")))

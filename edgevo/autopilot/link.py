@@ -137,9 +137,11 @@ class AutopilotLink:
     def _reason_to_hold(self, latency_ns: int) -> str:
         if abs(latency_ns) > MAX_LATENCY_NS:
             return "frames are too old"
-        # A first pose with a made-up heading would turn the autopilot's, or lead it the wrong way.
-        waiting = self._published_ns - max(self._started_ns, self._talk.met_ns) < ATTITUDE_WAIT_NS
-        return _AWAITING_ATTITUDE if waiting and not (self._feed.headed or self._talk.sensors.has_attitude) else ""
+        talk = self._talk
+        if self._feed.headed or self._published_ns - max(self._started_ns, talk.met_ns) >= ATTITUDE_WAIT_NS:
+            return ""
+        # A made-up heading would lead the vehicle the wrong way, and in flight a made-up position would move its home.
+        return "" if talk.sensors.has_attitude and (talk.sensors.has_position or not talk.armed) else _AWAITING_ATTITUDE
 
     def _belief_at(self, time_ns: int) -> feed.Belief | None:
         time_ns = time_ns if self._live else time.monotonic_ns()

@@ -85,6 +85,10 @@ class Sensors:
     def has_attitude(self) -> bool:
         return bool(self._attitudes)
 
+    @property
+    def has_position(self) -> bool:
+        return self._position is not None
+
     def forget(self) -> None:
         """After the autopilot's reboot."""
         self._attitudes.clear()

@@ -15,7 +15,9 @@ def late_tour(t):
 
 
 def lost(estimate):
-    return Estimate(estimate.time_ns, State.LOST, resets=estimate.resets, reason="too dark")
+    return Estimate(
+        estimate.time_ns, State.LOST, resets=estimate.resets, reason="too dark; uncover the lens, or add light"
+    )
 
 
 def nearest(bench, fixes, t):
@@ -97,6 +99,14 @@ def test_no_pose_goes_out_before_the_heading_is_known(make_bench):
     assert max(bench.errors(fix)[1] for fix in bench.fly(1)) < 0.005
 
 
+def test_a_start_in_flight_waits_for_the_autopilots_position(make_bench):
+    bench = make_bench().connect()
+    bench.autopilot.armed = True
+    assert bench.fly(0.5) == []
+    bench.autopilot.has_position = True
+    assert bench.errors(bench.fly(0.5)[0])[0] < 0.1
+
+
 def test_an_autopilot_that_is_heard_late_heads_the_feed_with_a_reset(make_bench):
     bench = make_bench(firmware="px4").connect()
     bench.autopilot.talking = False
@@ -112,7 +122,7 @@ def test_an_autopilot_that_is_heard_late_heads_the_feed_with_a_reset(make_bench)
 def test_follows_a_heading_that_settles_but_only_on_the_ground(make_bench, armed):
     bench = make_bench().connect()
     bench.autopilot.armed = armed
-    first = bench.fly(1)[-1]
+    first = bench.fly(1.5)[-1]
     turn = np.eye(4)
     turn[:3, :3] = Rotation.from_euler("z", 0.5).as_matrix()
     bench.autopilot.ned_from_body = lambda t: turn @ weave(t)
