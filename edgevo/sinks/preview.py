@@ -107,7 +107,7 @@ class _Server(socketserver.ThreadingTCPServer):
 
     def __init__(self, address: Address, view: Callable[[], bytes]) -> None:
         self.address_family, resolved = resolve(address, "preview", socket.SOCK_STREAM)
-        self.view, self._closed = view, False
+        self.view, self.closed = view, False
         self.is_private = ipaddress.ip_address(resolved[0]).is_loopback
         self.names = {address.host.lower(), "localhost", "127.0.0.1", "::1"}
         try:
@@ -120,12 +120,12 @@ class _Server(socketserver.ThreadingTCPServer):
 
     def serve_until_closed(self) -> None:
         """Unlike serve_forever, this never wakes while nobody connects."""
-        while not self._closed:
+        while not self.closed:
             self.handle_request()
         self.server_close()
 
     def close(self) -> None:
-        self._closed = True
+        self.closed = True
         with suppress(OSError):
             self.socket.shutdown(socket.SHUT_RDWR)
 
@@ -140,12 +140,11 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def do_GET(self) -> None:
-        path = urlsplit(self.path).path
-        # A web page could reach a loopback server through a name of its own that it points at 127.0.0.1.
-        if (
-            self.server.is_private
-            and urlsplit(f"//{self.headers['Host'] or 'localhost'}").hostname not in self.server.names
-        ):
+        path, host = urlsplit(self.path).path, urlsplit(f"//{self.headers['Host'] or 'localhost'}").hostname
+        if self.server.closed:  # a browser's open connection outlives the listening socket
+            self.close_connection = True
+        elif self.server.is_private and host not in self.server.names:
+            # A web page could reach a loopback server through a name of its own that it points at 127.0.0.1.
             self.send_error(HTTPStatus.FORBIDDEN, "Open this page as localhost")
         elif path == "/":
             self._send("text/html; charset=utf-8", (files("edgevo.sinks") / "preview.html").read_bytes())
