@@ -1,0 +1,1 @@
+"""Times the odometry and its parts, for `edgevo bench` and the tools."""

@@ -1,0 +1,1 @@
+"""The measures of tools/benchmark-speed. docs/performance.md has their method."""
