@@ -51,7 +51,7 @@ def follow_tracks(
     patches: Singles2,
     thorough: bool,
 ) -> int:
-    """Look for each track near where `pose` puts it, or far around there if `thorough`. Returns how many are in view."""
+    """Look for each track where `pose` puts it, or far around if `thorough`. Returns how many are in view."""
     rotation, position = rotation_of(pose), translation_of(pose)
     coarse_patch, count = local_array(np.float32, PATCH_SIZE), 0
     for i in range(len(tracks)):

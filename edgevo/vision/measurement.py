@@ -8,7 +8,7 @@ from edgevo.jit import helper, inline
 from edgevo.jit.arrays import Floats1, Singles1, Vec3
 from edgevo.vision.patch import XX, XY, YY
 
-FLOOR_PX = 0.12  # what a perfect match is still off by: interpolation, and a surface that is not flat
+FLOOR_PX = 0.2  # what a perfect match is still off by: interpolation, and a surface that is not flat
 MISMATCH_GAIN = 0.1  # squared pixels for each unit of lost correlation over the patch's squared gradient
 EDGE_SHARE = 0.03  # of the gradient across an edge, what aliasing alone puts along it
 # A sweep describes a rolling shutter: the camera's velocity and rate of turn, both over the image's height in rows,
