@@ -13,12 +13,12 @@ class Clock:
         self.now_s = 0.0
         self._last_ns: int | None = None
         self._steps_s: deque[float] = deque(maxlen=15)
-        self._step_s = 0.05  # their median
+        self.step_s = 0.05  # their median
 
     def steadied(self, since_s: float) -> float:
         """The seconds since then without the stamps' jitter: a camera's own rate is steadier than they are."""
-        steps = (self.now_s - since_s) / self._step_s
-        return self._step_s * (round(steps) if steps > 0.5 and abs(steps - round(steps)) < JITTER else steps)
+        steps = (self.now_s - since_s) / self.step_s
+        return self.step_s * (round(steps) if steps > 0.5 and abs(steps - round(steps)) < JITTER else steps)
 
     def tick(self, time_ns: int) -> str:
         """Returns what was wrong with the stamp, or nothing. A wrong one counts as a usual step."""
@@ -29,10 +29,10 @@ class Clock:
         step_s = 1e-9 * (time_ns - last_ns)
         if MIN_STEP_S <= step_s <= MAX_STEP_S:
             self._steps_s.append(step_s)
-            self._step_s = sorted(self._steps_s)[(len(self._steps_s) - 1) // 2]
+            self.step_s = sorted(self._steps_s)[(len(self._steps_s) - 1) // 2]
             self.now_s = 1e-9 * (time_ns - self.epoch_ns)
             return ""
-        self.now_s += self._step_s
+        self.now_s += self.step_s
         self.epoch_ns = time_ns - round(1e9 * self.now_s)
         what = f"jumped by {step_s:.3g} s" if step_s > MAX_STEP_S else "ran backwards" if step_s < 0 else "stood still"
         return f"the frames' time {what}; stamp them from a monotonic clock, in nanoseconds"

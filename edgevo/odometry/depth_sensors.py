@@ -13,7 +13,7 @@ from edgevo.vision.pyramid import Pyramid
 from edgevo.vision.stereo import match_stereo, read_depths
 
 MIN_MEASURED = 10
-MIN_MATCHED_SHARE = 0.25
+MIN_MATCHED_SHARE, CONVINCING_SHARE = 0.3, 0.6  # chance alone matches up to a quarter of the points
 SEARCH_WIDTH_PX = 700  # epipolar lines are searched on the first level that is narrower
 TILT_DEVIATION_RAD = 2e-3  # of the right camera's pitch and roll, as calibrated
 TILT_MEMORY = 0.97
@@ -46,6 +46,7 @@ class StereoPair:
         # Two directions across the toe, in the right camera's axes.
         self._tilt_axes = np.linalg.svd((self._toe_axis @ self._tilted[:3, :3])[None])[2][1:]
         self._tilt_information = np.eye(2) / TILT_DEVIATION_RAD**2
+        self._proven = False  # the cameras were the right way round when last matched
         precompile(match_stereo)
 
     def left_from_right(self, toe: float) -> Floats2:
@@ -58,12 +59,14 @@ class StereoPair:
         self._right.build(frame.images[1])
         left_from_right, misfit = self.left_from_right(toe), np.zeros((3, 4))
         tried, matched = self._match(tracker, left_from_right, misfit)
-        if matched >= max(MIN_MEASURED, MIN_MATCHED_SHARE * tried):
-            self._follow_tilt(misfit)
-            return ""
-        reason = self._diagnose(tracker, left_from_right, tried, matched)
-        tracker.tracks["measured_weight"] = 0.0
-        return reason
+        if matched < max(MIN_MEASURED, (MIN_MATCHED_SHARE if self._proven else CONVINCING_SHARE) * tried):
+            if reason := self._diagnose(tracker, left_from_right, tried, matched):
+                tracker.tracks["measured_weight"], self._proven = 0.0, False
+                return reason
+            self._match(tracker, left_from_right, np.zeros((3, 4)))
+        self._proven = True
+        self._follow_tilt(misfit)
+        return ""
 
     def _match(self, tracker: Tracker, left_from_right: Floats2, misfit: Floats2) -> tuple[int, int]:
         images = tracker.before.pixels, tracker.before.layout, self._right.pixels, self._right.layout
@@ -78,9 +81,11 @@ class StereoPair:
     def _diagnose(self, tracker: Tracker, left_from_right: Floats2, tried: int, matched: int) -> str:
         if fault := image_fault(self._right):
             return f"right camera: {fault}"
-        if tried < 2 * MIN_MEASURED:
+        if tried < 1.5 * MIN_MEASURED:
             return "too few points to match between the cameras; point them at something with texture"
         swapped = self._match(tracker, np.linalg.inv(left_from_right).astype(float), np.zeros((3, 4)))[1]
-        if swapped > max(2 * matched, MIN_MATCHED_SHARE * tried):
+        if swapped > max(1.3 * matched, MIN_MATCHED_SHARE * tried):
             return "the left and right cameras are swapped; exchange them, or calibrate again"
+        if matched >= max(MIN_MEASURED, MIN_MATCHED_SHARE * tried, 1.5 * swapped):
+            return ""
         return "the left and right images do not match; check that both cameras work, then calibrate again"

@@ -19,9 +19,11 @@ from edgevo.odometry.scale_gauges import sound_values
 from edgevo.odometry.tracker import MIN_INLIERS, Fix, Tracker
 from edgevo.odometry.world import World
 from edgevo.records import Estimate, Frame
+from edgevo.vision.measurement import READOUT
 
 MAX_COAST_S = 1.0
 MAX_EXTRAPOLATION_S = 0.5
+MAX_BLIND_S = 0.55  # after that, tracks could lock onto a look-alike; only the places check for those
 MAX_FAILURES = 2  # sound images in a row that cannot be tracked, before starting again
 CHANCE_FIT = 4.0  # times the usual noise; after a blind spell, any view may fit the old tracks that well
 RECALL_FRAMES = 5  # after starting again, a known place is still looked for
@@ -75,8 +77,12 @@ class Estimator:
             return self._coast(frame, felt, fault) or self._publisher.nothing(frame, fault)
         if self._recalls and (estimate := self._recall(frame)):
             return estimate
+        if not felt and clock.now_s - self._fixed_s > max(MAX_BLIND_S, 2.5 * clock.step_s):
+            return self._start_again(frame)
         search = self._guess, felt, self._world.has_depths, clock.steadied(self._fixed_s)
         fix = self._tracker.locate(*search)
+        if clock_fault and not (fix and fix.inliers > 0.5 * self._tracker.live):  # the vehicle has moved on too
+            return self._start_again(frame)
         if fix and self._fixed_s == self._keyframing.planted_s and self.mapper.straighten_first_keyframe():
             fix = self._tracker.locate(*search)
         return self._follow(frame, fix, felt) if fix else self._recover(frame, felt)
@@ -89,6 +95,10 @@ class Estimator:
             self._make_keyframe(frame)
         else:
             self.places.work()
+
+    @property
+    def readout_s(self) -> float:
+        return float(self._tracker.sweep[READOUT])
 
     def tracked_pixels(self) -> Floats2:
         tracks = self._tracker.tracks
@@ -171,6 +181,9 @@ class Estimator:
             self._tracker.move_on()
             self._failures, self._pending = 0, frame
             return coasting
+        return self._start_again(frame)
+
+    def _start_again(self, frame: Frame) -> Estimate:
         self._recalls = RECALL_FRAMES
         if estimate := self._recall(frame):
             return estimate
@@ -232,6 +245,8 @@ class Estimator:
             self._clear()
         elif self._mono_start:
             self._mono_start.reset(self._tracker.nearness)
+        elif not self._recalls:
+            self._keyframing.remember(frame)
 
     def _make_keyframe(self, frame: Frame) -> None:
         self._recalls = 0

@@ -99,9 +99,15 @@ class Keyframing:
             world.break_off()
         if gauging := self.scale.update(tracker, world.metric):
             self._rescale(gauging, twist)
-        if by_left and world.metric == self._rig.has_scale and world.level == bool(fusion) and not world.scale_guessed:
-            remember(self._places, tracker, frame.time_ns)
+        if by_left:
+            self.remember(frame)
         return True
+
+    def remember(self, frame: Frame) -> None:
+        """Offer the newest keyframe as a place, if its world is all that the rig can make it."""
+        world = self._world
+        if world.metric == self._rig.has_scale and world.level == bool(self.fusion) and not world.scale_guessed:
+            remember(self._places, self._tracker, frame.time_ns)
 
     def _rescale(self, gauging: Gauging, twist: Floats1) -> None:
         fusion, world = self.fusion, self._world

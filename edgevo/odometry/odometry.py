@@ -58,7 +58,9 @@ class Odometry:
         return self._estimator.places.map_points() if self._estimator else np.zeros((0, 3))
 
     def refined_rig(self) -> Rig:
-        """The rig with what has been learnt about it: the IMU's mounting and time offset, the right camera's turn."""
+        """The rig with what has been learnt about it: the IMU's mounting and time offset, the right camera's turn,
+        and a readout time that was not given.
+        """
         self.prepare()
         rig, estimator = self._rig, self._estimator
         if estimator and estimator.fusion and rig.imu:
@@ -68,4 +70,6 @@ class Odometry:
         if estimator and rig.is_stereo:
             right = replace(rig.cameras[1], left_from_camera=estimator.mapper.left_from_right())
             rig = replace(rig, cameras=(rig.cameras[0], right))
+        if estimator and estimator.readout_s != rig.cameras[0].readout_s:
+            rig = replace(rig, cameras=tuple(replace(c, readout_s=estimator.readout_s) for c in rig.cameras))
         return rig
