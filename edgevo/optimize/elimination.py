@@ -1,4 +1,4 @@
-"""Sparse symmetric systems of 7x7 blocks, by Gaussian elimination in order of least degree, a part at a time.
+"""Sparse symmetric systems of 7x7 blocks, by Cholesky's method in order of least degree, a part at a time.
 
 `table[i, j]` is the number of the block in row i and column j, or 0 for none. The last column is the right-hand
 side. Blocks are padded to 8x8, so that a row is one vector.
@@ -11,8 +11,8 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from edgevo.geometry.cholesky import cholesky, cholesky_inverse
-from edgevo.jit import helper, inline, kernel, local_array
+from edgevo.geometry.cholesky import cholesky
+from edgevo.jit import helper, inline, kernel
 from edgevo.jit.arrays import Floats2, Floats3, Ints1
 from edgevo.jit.simd import load8, store
 
@@ -30,11 +30,15 @@ class BlockSystem:
         self.blocks = np.full((BLOCKS_PER_ROW * capacity, 8, 8), 0.0)
         self.degrees = np.zeros(capacity + 1, np.int64)  # blocks in each row; last, blocks in all
 
+    @property
+    def overflowed(self) -> bool:
+        return bool(self.degrees[-1] >= len(self.blocks))
+
     def clear(self, rows: int) -> None:
         self.table[:rows] = self.degrees[:] = 0
 
     def solve(self, rows: int) -> Generator[None, None, Floats2 | None]:
-        """Pauses between slices. None if the system is not positive definite, or fills in past its memory."""
+        """Pauses between slices. None if the system is not positive definite, or has `overflowed`."""
         order, neighbours, done = np.empty(rows, np.int64), np.empty(rows + 1, np.int64), 0
         while (done := eliminate(self.table, self.blocks, self.degrees, order, neighbours, done)) < rows:
             if done == FAILED:
@@ -67,10 +71,20 @@ def add_product(out: Floats2, a: Floats2, b: Floats2, factor: float) -> None:
         store(out, 8 * i, load8(out, 8 * i) + row * factor)
 
 
+@inline
+def _whiten(factor: Floats2, block: Floats2) -> None:
+    """block = factor⁻¹ @ block"""
+    for i in range(SIZE):
+        row = load8(block, 8 * i)
+        for k in range(i):
+            row = row - load8(block, 8 * k) * factor[i, k]
+        store(block, 8 * i, row * (1.0 / factor[i, i]))
+
+
 @kernel
 def eliminate(table: Table, blocks: Floats3, degrees: Ints1, order: Ints1, neighbours: Ints1, done: int) -> int:
     """Go on from `done` rows, and return how many are done then."""
-    rows, products, inverse = len(order), 0, local_array(np.float64, 8, 8)
+    rows, products = len(order), 0
     while done < rows and products < PRODUCTS_PER_SLICE:
         pivot, count = 0, 0
         for i in range(rows):
@@ -79,22 +93,21 @@ def eliminate(table: Table, blocks: Floats3, degrees: Ints1, order: Ints1, neigh
             neighbours[count] = j
             count += table[pivot, j] != 0 and j != pivot
         neighbours[count] = table.shape[1] - 1
-        if not cholesky(blocks[table[pivot, pivot]], SIZE):
+        factor = blocks[table[pivot, pivot]]
+        if not cholesky(factor, SIZE):
             return FAILED
-        cholesky_inverse(blocks[table[pivot, pivot]], SIZE, inverse)
         for n in range(count + 1):
-            j, solved = neighbours[n], local_array(np.float64, 8, 8)
-            block = blocks[block_at(table, blocks, degrees, pivot, j)]
-            add_product(solved, inverse, block, 1.0)
-            for k in range(0, 64, 8):
-                store(block, k, load8(solved, k))
-            for m in range(count):
-                i = neighbours[m]
-                add_product(blocks[block_at(table, blocks, degrees, i, j)], blocks[table[i, pivot]], block, -1.0)
+            row_block = blocks[block_at(table, blocks, degrees, pivot, neighbours[n])]
+            _whiten(factor, row_block)
+            for k in range(64 if n < count else 0):
+                blocks[table[neighbours[n], pivot], k & 7, k >> 3] = row_block[k >> 3, k & 7]
         for m in range(count):
-            table[neighbours[m], pivot] = 0
-            degrees[neighbours[m]] -= 1
-        table[pivot, pivot], degrees[pivot], order[done] = 0, ELIMINATED, pivot
+            i = neighbours[m]
+            for j in neighbours[: count + 1]:
+                block = blocks[block_at(table, blocks, degrees, i, j)]
+                add_product(block, blocks[table[i, pivot]], blocks[table[pivot, j]], -1.0)
+            table[i, pivot], degrees[i] = 0, degrees[i] - 1
+        degrees[pivot], order[done] = ELIMINATED, pivot
         done, products = done + 1, products + (count + 2) ** 2 + rows // 32
     return done if degrees[-1] < len(blocks) else FAILED
 
@@ -106,10 +119,15 @@ def substitute(table: Table, blocks: Floats3, order: Ints1, solution: Floats2) -
         for k in range(SIZE):
             solution[i, k] = blocks[table[i, -1], k, 0]
         for j in range(len(order)):
-            if table[i, j]:
+            if table[i, j] != 0 and j != i:
                 for k in range(SIZE):
                     for m in range(SIZE):
                         solution[i, k] -= blocks[table[i, j], k, m] * solution[j, m]
+        factor = blocks[table[i, i]]
+        for k in range(SIZE - 1, -1, -1):
+            solution[i, k] /= factor[k, k]
+            for m in range(k):
+                solution[i, m] -= factor[k, m] * solution[i, k]
 
 
 KERNELS = (eliminate, substitute)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgevo.geometry.lie import Sim3
+from edgevo.geometry.lie import hat
 from edgevo.jit.arrays import Floats1, Floats2, Floats3
 from edgevo.optimize import elimination, pose_edges
 from edgevo.optimize.elimination import SIZE, BlockSystem
@@ -14,6 +14,7 @@ from edgevo.optimize.elimination import SIZE, BlockSystem
 FREE = {7: (1, 1, 1, 1, 1, 1, 1), 6: (1, 1, 1, 1, 1, 1, 0), 4: (1, 1, 1, 0, 0, 1, 0)}
 EDGES_PER_NODE = 3
 MAX_STEPS = 12
+NODES_PER_SLICE = 128  # a larger graph is linearised in a slice of its own
 MAX_TURN = 0.5  # in one step: radians, or the logarithm of a scale
 SETTLED_TURN = 0.01  # what such a step leaves undone is about its square
 
@@ -29,13 +30,20 @@ class Edge:
     length: float  # for `distances_from`
 
     def reversed(self) -> "Edge":
-        adjoint = Sim3.adjoint(self.a_from_b)
-        return Edge(self.b, self.a, Sim3.inverse(self.a_from_b), adjoint @ self.covariance @ adjoint.T, self.length)
+        b_from_a = np.asarray(np.linalg.inv(self.a_from_b), np.float64)
+        return Edge(self.b, self.a, b_from_a, _carried(self.covariance, self.a_from_b), self.length)
 
     def then(self, other: "Edge") -> "Edge":
-        adjoint = Sim3.adjoint(np.linalg.inv(other.a_from_b))
-        covariance = adjoint @ self.covariance @ adjoint.T + other.covariance
+        covariance = _carried(self.covariance, np.linalg.inv(other.a_from_b)) + other.covariance
         return Edge(self.a, other.b, self.a_from_b @ other.a_from_b, covariance, self.length + other.length)
+
+
+def _carried(covariance: Floats2, a_from_b: np.ndarray) -> Floats2:
+    """From b's axes to a's. `Sim3.adjoint` checks its input, which would take most of a slice."""
+    linear, translation, adjoint = a_from_b[:3, :3], a_from_b[:3, 3], np.eye(SIZE)
+    adjoint[3:6, 3:6] = rotation = linear / (linear[0] @ linear[0]) ** 0.5
+    adjoint[:3, :3], adjoint[:3, 3:6], adjoint[:3, 6] = linear, hat(translation) @ rotation, -translation
+    return adjoint @ covariance @ adjoint.T
 
 
 class PoseGraph:
@@ -49,7 +57,7 @@ class PoseGraph:
         self._ends, self._lengths = np.zeros((capacity, 2), np.int64), np.zeros(capacity)
         self._measured, self._covariances = np.zeros((capacity, 4, 4)), np.zeros((capacity, SIZE, SIZE))
         self._information = np.zeros((capacity, 8, 8))
-        self._count = self._steps_left = 0
+        self.edge_count = self._steps_left = 0
 
     @property
     def settled(self) -> bool:
@@ -59,19 +67,20 @@ class PoseGraph:
         self._steps_left = MAX_STEPS
 
     def edges(self) -> list[Edge]:
-        return [self._edge(row) for row in range(self._count)]
+        return [self._edge(row) for row in range(self.edge_count)]
 
     def add(self, edge: Edge) -> None:
-        if self._count == len(self._ends):
+        if self.edge_count == len(self._ends):
             self._thin()
-        row, self._count = self._count, self._count + 1
+        row, self.edge_count = self.edge_count, self.edge_count + 1
         self._ends[row], self._lengths[row] = (edge.a, edge.b), edge.length
         self._measured[row], self._covariances[row] = edge.a_from_b, edge.covariance
-        self._information[row, :SIZE, :SIZE] = np.linalg.inv(edge.covariance)
+        information = np.linalg.inv(edge.covariance)
+        self._information[row, :SIZE, :SIZE] = 0.5 * (information + information.T)
 
     def remove(self, node: int) -> int | None:
         """Hand the node's edges on to its nearest neighbour, which is returned if there is one."""
-        rows = np.flatnonzero((self._ends[: self._count] == node).any(axis=1))
+        rows = np.flatnonzero((self._ends[: self.edge_count] == node).any(axis=1))
         held, self.held[node] = self.held[node], False
         if not len(rows):
             return None
@@ -88,25 +97,28 @@ class PoseGraph:
         """The length of the shortest path to each node; infinite where there is none."""
         distances = np.full(len(self._poses), np.inf)
         distances[node] = 0.0
-        pose_edges.shorten_paths(self._ends[: self._count], self._lengths, distances)
+        pose_edges.shorten_paths(self._ends[: self.edge_count], self._lengths, distances)
         return distances
 
     def step(self) -> Iterator[None]:
         """One Gauss-Newton step, pausing between slices. Abandon it if the graph changes meanwhile."""
-        system, ends = self._system, self._ends[: self._count]
+        system, ends = self._system, self._ends[: self.edge_count]
         nodes = int(ends.max(initial=0)) + 1
         system.clear(nodes)
         pose_edges.linearise_graph(
             self._poses, np.outer(~self.held[:nodes], self._free), ends, self._measured, self._information,
             system.table, system.blocks, system.degrees,
         )  # fmt: skip
-        if nodes > 128:
+        if nodes > NODES_PER_SLICE:
             yield
         steps = yield from system.solve(nodes)
         self._steps_left = max(self._steps_left - 1, 0)
         if steps is None:
-            yield
-            self._thin()
+            if system.overflowed:
+                yield
+                self._thin()
+            else:
+                self._steps_left = 0
             return
         turn = float(abs(steps[:, 3:]).max())
         pose_edges.step_poses(self._poses, steps * (MAX_TURN / max(turn, MAX_TURN)))
@@ -119,7 +131,7 @@ class PoseGraph:
 
     def _add_unless_doubled(self, edge: Edge) -> None:
         """Of two edges between the same nodes, the shorter stays."""
-        a, b = self._ends[: self._count].T
+        a, b = self._ends[: self.edge_count].T
         twins = np.flatnonzero((a == edge.a) & (b == edge.b) | (a == edge.b) & (b == edge.a))
         if (self._lengths[twins] > edge.length).all():
             self._drop(twins)
@@ -127,14 +139,14 @@ class PoseGraph:
 
     def _drop(self, rows: np.ndarray) -> None:
         for row in np.sort(rows)[::-1]:
-            self._count -= 1
+            self.edge_count -= 1
             for column in (self._ends, self._lengths, self._measured, self._covariances, self._information):
-                column[row] = column[self._count]
+                column[row] = column[self.edge_count]
 
     def _thin(self) -> None:
         """Drop the longest of the edges that a shortest spanning tree leaves out."""
         leaders, spare, ends = list(range(len(self._poses))), [], self._ends.tolist()
-        for row in np.argsort(self._lengths[: self._count], kind="stable").tolist():
+        for row in np.argsort(self._lengths[: self.edge_count], kind="stable").tolist():
             a, b = ends[row]
             while leaders[a] != a or leaders[b] != b:
                 leaders[a], leaders[b] = leaders[leaders[a]], leaders[leaders[b]]

@@ -95,7 +95,7 @@ def test_the_optimum_is_scipys(freedom, free):
     assert_allclose(poses, moved(least_squares(residuals, np.zeros(6 * len(free))).x), atol=1e-4)
 
 
-def test_slicing_does_not_change_the_answer_and_big_graphs_are_sliced():
+def test_a_big_graph_is_solved_in_slices():
     rng = np.random.default_rng(1)
     graph, poses, edges = ring(400, 6, [tuple(rng.choice(400, 2, replace=False)) for _ in range(150)], rng, noise=0.002)
     assert len(list(graph.step())) >= 3
@@ -103,6 +103,21 @@ def test_slicing_does_not_change_the_answer_and_big_graphs_are_sliced():
     errors = [edge_error(poses[e.a], poses[e.b], e.a_from_b) for e in edges]
     chi_square = sum(error @ np.linalg.solve(e.covariance, error) for e, error in zip(edges, errors, strict=True))
     assert 0.7 < chi_square / (6 * 150) < 2
+
+
+@pytest.mark.parametrize("freedom", [7, 6, 4])
+def test_a_loop_of_ten_kilometres_closes(freedom):
+    step, poses = pose((20, 0, 0), (0, 0, 2 * np.pi / 512)), np.tile(np.eye(4), (512, 1, 1))
+    graph, drift = PoseGraph(poses, freedom), similarity([0.1, 0, 0, 0, 0, 1e-3, 1e-3 * (freedom == 7)])
+    graph.held[0], covariance = True, np.diag([0.1] * 3 + [0.003] * 3 + [0.01]) ** 2
+    for i in range(511):
+        poses[i + 1] = poses[i] @ step @ drift
+        graph.add(Edge(i, i + 1, step @ drift, covariance, 1.0))
+    graph.add(Edge(511, 0, step, covariance, 1.0))
+    assert np.linalg.norm(edge_error(poses[511], poses[0], step)[:3]) > 500
+    settle(graph)
+    assert len(graph.edges()) == 512
+    assert max(np.linalg.norm(edge_error(poses[e.a], poses[e.b], e.a_from_b)[:3]) for e in graph.edges()) < 0.3
 
 
 def test_a_graph_too_dense_for_its_memory_sheds_edges_and_stays_connected(monkeypatch):
@@ -126,6 +141,18 @@ def test_removing_nodes_of_a_ring_leaves_the_optimum_of_the_rest():
     settle(thinned, times=2)
     assert len(thinned.edges()) == len(kept)
     assert abs(thinned_poses - poses)[kept].max() < 0.05 * abs(start - poses).max()
+
+
+def test_edges_carry_their_covariance_when_reversed_and_joined():
+    rng = np.random.default_rng(6)
+    root, (first, second) = rng.normal(size=(7, 7)), (similarity(rng.normal(0, 0.7, 7)) for _ in range(2))
+    joined = Edge(1, 0, first, root @ root.T, 1.0).reversed().then(Edge(1, 2, second, np.eye(7), 1.0))
+    slopes = central_difference(
+        lambda step: numbers_of(np.linalg.solve(joined.a_from_b, np.linalg.solve(first @ similarity(step), second))),
+        np.zeros(7),
+    )
+    assert (joined.a, joined.b, joined.length) == (0, 2, 2.0)
+    assert_allclose(joined.covariance, slopes @ root @ root.T @ slopes.T + np.eye(7), atol=1e-6)
 
 
 def test_removing_the_held_node_holds_its_heir():

@@ -39,6 +39,7 @@ class Atlas:
         self.nearness = np.zeros(capacity)  # the median inverse distance
         self.travel = np.zeros(capacity)  # the separations from place to place, summed
         self.added = 0
+        self.redundant: list[int] = []  # places that a loop has shown to repeat an older one
         # For each place, the nearest newer one and its separation.
         self._stand_ins, self._crowding = np.full(capacity, -1), np.full(capacity, FAR)
 
@@ -48,9 +49,12 @@ class Atlas:
         return separations
 
     def spare_slot(self, in_use: int | None) -> int:
-        """A free one, or else that of the place that a newer one best stands in for."""
-        if self.added < len(self.places):
-            return self.added
+        """A redundant place's, or a free one, or else that of the place that a newer one best stands in for."""
+        for slot in self.redundant:
+            if slot != in_use:
+                return slot
+        if self.serials[-1] < 0:
+            return int(self.serials.argmin())
         crowding = np.where(self.serials < self.added - NEWEST_KEPT, self._crowding + 1e-9 * self.serials, np.inf)
         if in_use is not None:
             crowding[in_use] = np.inf
@@ -71,6 +75,8 @@ class Atlas:
         self.added += 1
 
     def _vacate(self, slot: int) -> None:
+        if slot in self.redundant:
+            self.redundant.remove(slot)
         self.index.remove(slot, self.places[slot].features)
         self.worlds[slot], self._stand_ins[slot], self._crowding[slot] = -1, -1, FAR
         for bereft in np.flatnonzero(self._stand_ins == slot):

@@ -11,15 +11,16 @@ from edgevo.odometry.places.similarity import inverse, offset
 from edgevo.odometry.places.view import INVERSE_DISTANCE, PIXEL, SIGMA, View
 from edgevo.optimize.pose_graph import Edge, PoseGraph
 
-MIN_TRAVEL = 1.0  # along the graph; nearer places are tied well enough
+NEIGHBOURS, MIN_TRAVEL = 2, 1.0  # in places, and along the graph; nearer places are tied well enough
+REDUNDANT = 0.25  # a separation; so near an old place, a new one is soon forgotten and the graph does not grow
 IN_VIEW, WITHIN_SIGHT = 0.6, 0.9  # separations at which a place is likely, and just possible, to be recognised
 SMALL_CORRECTION = 0.05  # a separation too small to be a repeat of the texture
+EDGES_PER_LOOP = 48  # small corrections wait for company, so that a large graph costs no more a frame
+LOOP_LENGTH, MIN_STEP_LENGTH = 0.05, 0.1  # as travel
 DISTRUST_PLACES = 8  # after a sign that the scene repeats, so many make no large correction
 # The odometry's error over a separation of 1: in position (as a separation), in angle and in log scale.
 DRIFT_SIGMAS = np.array([0.01, 0.01, 0.01, 0.005, 0.005, 0.005, 0.02])
-# What a sighting's covariance leaves out: errors that all its points share. Those of the lens and of the depths
-# grow with the separation from the place.
-VIEWPOINT_SIGMAS = np.array([0.01, 0.01, 0.01, 0.01, 0.01, 0.01, 0.03])
+# What a sighting's covariance leaves out: errors of the lens and of depth that all its points share.
 SIGHTING_SIGMAS = np.array([0.002, 0.002, 0.002, 0.001, 0.001, 0.001, 0.01])
 MIN_SCALE_PAIRS, SCALE_PAIR_PX = 8, 12.0
 
@@ -27,7 +28,7 @@ MIN_SCALE_PAIRS, SCALE_PAIR_PX = 8, 12.0
 class LoopCloser:
     def __init__(self, atlas: Atlas, recogniser: Recogniser, freedom: int) -> None:
         self.graph = PoseGraph(atlas.map_from_place, freedom)
-        self.closed = 0
+        self.closed = self._deferred = 0
         self._atlas, self._recogniser, self._freedom = atlas, recogniser, freedom
         self._distrust_until = 0
 
@@ -35,7 +36,7 @@ class LoopCloser:
         """Tie a new place to the one that the odometry came from."""
         atlas = self._atlas
         a_from_b = inverse(atlas.map_from_place[previous]) @ atlas.map_from_place[slot]
-        travel = max(atlas.travel[slot] - atlas.travel[previous], 0.1)
+        travel = max(atlas.travel[slot] - atlas.travel[previous], MIN_STEP_LENGTH)
         self.graph.add(Edge(previous, slot, a_from_b, travel * self._variances(DRIFT_SIGMAS, slot), travel))
 
     def search(self, slot: int, view: View) -> Iterator[None]:
@@ -45,10 +46,12 @@ class LoopCloser:
             yield
         atlas, travel = self._atlas, self.graph.distances_from(slot)
         features, pose = atlas.places[slot].features, atlas.map_from_place[slot]
-        eligible = (travel > MIN_TRAVEL) & (atlas.serials >= 0)
+        separations = atlas.separations(pose, atlas.worlds[slot])
+        older = (atlas.serials >= 0) & (atlas.serials < atlas.serials[slot] - NEIGHBOURS)
+        eligible = older & ((travel > MIN_TRAVEL) | (separations < REDUNDANT))
         if not eligible.any():
             return
-        separations = np.where(eligible, atlas.separations(pose, atlas.worlds[slot]), np.inf)
+        separations[~eligible] = np.inf
         sighting = None
         if separations[nearest := int(separations.argmin())] < IN_VIEW:
             sighting = self._recogniser.sight(nearest, view, features, pose)
@@ -56,11 +59,22 @@ class LoopCloser:
         if sighting is None or self._correction(sighting, slot) > SMALL_CORRECTION:
             sighting = yield from self._recognise(slot, view, sighting, eligible, travel)
         if sighting and (edge := self._edge(sighting, slot)):
+            urgent = self._correction(sighting, slot) > SMALL_CORRECTION
             if atlas.worlds[sighting.slot] != atlas.worlds[slot]:
                 self._join_worlds(edge)
             self.graph.add(edge)
+            distance, angle = offset(np.eye(4), sighting.place_from_camera)
+            if distance * atlas.nearness[sighting.slot] + angle < REDUNDANT:
+                atlas.redundant.append(slot)
+            self.closed, self._deferred = self.closed + 1, self._deferred + 1
+            if urgent or self._deferred * EDGES_PER_LOOP >= self.graph.edge_count:
+                self.catch_up()
+
+    def catch_up(self) -> None:
+        """Have the graph take in the loops that were deferred."""
+        if self._deferred:
+            self._deferred = 0
             self.graph.unsettle()
-            self.closed += 1
 
     def _recognise(
         self, slot: int, view: View, sighting: Sighting | None, eligible: Flags1, travel: Floats1
@@ -98,11 +112,9 @@ class LoopCloser:
             return None
         a_from_b, lengths = sighting.place_from_camera.copy(), np.repeat([1 / scale, 1.0], 3)
         a_from_b[:3, :3] *= scale
-        distance, angle = offset(np.eye(4), sighting.place_from_camera)
-        separation = distance * self._atlas.nearness[sighting.slot] + angle
-        covariance = self._variances(SIGHTING_SIGMAS + separation * VIEWPOINT_SIGMAS, slot)
+        covariance = self._variances(SIGHTING_SIGMAS, slot)
         covariance[:6, :6] += sighting.covariance * np.outer(lengths, lengths)
-        return Edge(sighting.slot, slot, a_from_b, covariance, 0.1)
+        return Edge(sighting.slot, slot, a_from_b, covariance, LOOP_LENGTH)
 
     def _scale(self, sighting: Sighting, slot: int) -> float | None:
         """The old place's lengths to one of the new's, from points of each that lie together in the image."""

@@ -33,9 +33,6 @@ class Relocation:
     covariance: Floats2  # against the place recognised: of the position, then a rotation on the left, in the world
     pixels: Floats2
     inverse_distances: Floats1
-    # The place lies in a world from before `start_again` that nothing ties to the present one, and the odometry is
-    # now back in that world: the pose does not continue the last.
-    earlier_world: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +62,7 @@ class Places:
         # The place that the odometry last kept or found, which ties the world to the map.
         self._anchor: int | None = None
         self._world_from_anchor: Floats2 = np.eye(4)
+        self._anchor_from_world: Floats2 = np.eye(4)
         self._adrift = True  # no odometry leads from the anchor to the present
 
     @property
@@ -114,7 +112,10 @@ class Places:
             self._job = None
 
     def relocalise(self, pyramid: Pyramid, prior: Floats2 | None) -> Relocation | None:
-        """The camera's pose from a place that it sees, if it can be nowhere else. The odometry must go on from it."""
+        """The camera's pose from a place that it sees, if it can be nowhere else. The odometry must go on from it.
+
+        A place from before `start_again` that no loop ties to the present world takes the odometry back to its world.
+        """
         sighting = self._sight(pyramid, prior)
         return None if sighting is None else self._return_to(sighting)
 
@@ -145,6 +146,9 @@ class Places:
         self._finish()
         self._keep_waiting()
         self._finish()
+        if self._loops:
+            self._loops.catch_up()
+            self._finish()
         return self._trajectory.corrected(self._atlas)
 
     def map_points(self) -> Floats2:
@@ -162,7 +166,7 @@ class Places:
     def _map_from_world(self) -> Floats2:
         if self._anchor is None:
             return np.eye(4)
-        return self._atlas.map_from_place[self._anchor] @ inverse(self._world_from_anchor)
+        return self._atlas.map_from_place[self._anchor] @ self._anchor_from_world
 
     def _keep_waiting(self) -> None:
         keyframe, atlas, anchor = self._waiting, self._atlas, None if self._adrift else self._anchor
@@ -195,7 +199,8 @@ class Places:
             self._trajectory.bequeath(serials[slot], serials[heir], inverse(poses[heir]) @ poses[slot])
 
     def _anchor_at(self, slot: int, world_from_place: Floats2, frame: int) -> None:
-        self._anchor, self._world_from_anchor, self._adrift = slot, world_from_place, False
+        self._anchor, self._adrift = slot, False
+        self._world_from_anchor, self._anchor_from_world = world_from_place, inverse(world_from_place)
         if self._loops:
             self._trajectory.anchor(frame, self._atlas.serials[slot], world_from_place)
 
@@ -217,7 +222,6 @@ class Places:
 
     def _return_to(self, sighting: Sighting) -> Relocation:
         atlas, slot = self._atlas, sighting.slot
-        earlier = self._adrift or atlas.worlds[slot] != atlas.worlds[self._anchor]
         world_from_place = atlas.map_from_place[slot].copy()
         if atlas.worlds[slot] == atlas.worlds[self._anchor]:
             world_from_place = inverse(self._map_from_world()) @ world_from_place
@@ -227,6 +231,4 @@ class Places:
         pose, scale = rigid(world_from_place @ sighting.place_from_camera), scale_of(world_from_place)
         axes = np.kron(np.diag([scale, 1.0]), pose[:3, :3])
         pixels = (sighting.pixels + 0.5) * self._zoom - 0.5
-        return Relocation(
-            pose, axes @ sighting.covariance @ axes.T, pixels, sighting.inverse_distances / scale, bool(earlier)
-        )
+        return Relocation(pose, axes @ sighting.covariance @ axes.T, pixels, sighting.inverse_distances / scale)

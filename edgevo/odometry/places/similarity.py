@@ -14,8 +14,16 @@ def scale_of(similarity: Floats2) -> float:
 
 def rigid(similarity: Floats2) -> Floats2:
     pose = similarity.copy()
-    pose[:3, :3] /= scale_of(similarity)
+    unscale(pose)
     return pose
+
+
+@kernel
+def unscale(pose: Floats2) -> None:
+    over = (pose[0, 0] ** 2 + pose[0, 1] ** 2 + pose[0, 2] ** 2) ** -0.5
+    for i in range(3):
+        for j in range(3):
+            pose[i, j] *= over
 
 
 @kernel
@@ -50,4 +58,4 @@ def offset(a: Floats2, b: Floats2) -> tuple[float, float]:
     return offset_between(a, b)
 
 
-KERNELS = (invert, offset)
+KERNELS = (unscale, invert, offset)

@@ -64,7 +64,7 @@ class Trajectory:
 
 
 def _packed(pose: Floats2) -> bytes:
-    return np.asarray(pose, np.float64)[:3].tobytes()
+    return pose.tobytes()[:96]  # the top three rows
 
 
 def _unpacked(values: array) -> np.ndarray:

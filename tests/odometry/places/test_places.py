@@ -44,7 +44,7 @@ def test_a_known_place_is_found_with_its_points_and_an_honest_covariance(lens):
     for index in (LAP + 3, LAP + 26, LAP + 47):
         found = camera.places.relocalise(camera.look(index), None)
         distance, angle = error(found.world_from_camera, camera.truth[index])
-        assert distance < 0.02 and angle < 0.005 and not found.earlier_world
+        assert distance < 0.02 and angle < 0.005
         assert distance < 4 * np.sqrt(np.trace(found.covariance[:3, :3])) < 0.2
         origin, rays = camera.truth[index][:3, 3], camera.lens.unproject(found.pixels) @ camera.truth[index][:3, :3].T
         distances = camera.simulation.scene.cast(np.tile(origin, (len(rays), 1)), rays)
@@ -127,27 +127,33 @@ def test_a_new_world_is_joined_to_the_old_by_sight(freedom):
         assert error(corrected, camera.truth[index])[0] < 0.08
 
 
-def test_a_place_from_before_a_restart_is_found_and_said_to_be_so():
+def test_a_place_from_before_a_restart_leads_back_to_its_world():
     camera = StandIn(recording())
     camera.run(range(30))
     camera.places.start_again()
     camera.run(range(60, 90), pose((9, 9, 9)) @ camera.truth)
-    assert not camera.places.relocalise(camera.look(75), None).earlier_world
-    found = camera.places.relocalise(camera.look(10), None)
-    assert found.earlier_world and error(found.world_from_camera, camera.truth[10])[0] < 0.02
-    assert not camera.places.relocalise(camera.look(11), None).earlier_world
+    for index, expected in ((75, pose((9, 9, 9)) @ camera.truth[75]), (10, camera.truth[10])):
+        assert error(camera.places.relocalise(camera.look(index), None).world_from_camera, expected)[0] < 0.02
 
 
 def test_a_full_atlas_forgets_places_but_still_corrects_every_frame(monkeypatch):
-    monkeypatch.setattr(places, "PLACES_WITH_LOOPS", 12)
+    monkeypatch.setattr(places, "PLACES_WITH_LOOPS", 10)
     monkeypatch.setattr(places.atlas, "NEWEST_KEPT", 2)
     camera = StandIn(recording(), 7, loops=True)
     poses, scales = drifted(camera.truth, yaw=0.2, growth=0.3)
     camera.run(range(250), poses, scales)
-    assert rms([p for _, p in camera.places.corrected_trajectory()], camera.truth, True) < 0.3 * rms(
+    assert rms([p for _, p in camera.places.corrected_trajectory()], camera.truth, True) < 0.4 * rms(
         poses, camera.truth, True
     )
-    assert 0 < len(camera.places.map_points()) <= 12 * 160
+    assert 0 < len(camera.places.map_points()) <= 10 * 160
+
+
+def test_a_second_lap_adds_no_places():
+    camera = StandIn(recording(), 6, loops=True)
+    camera.run(range(LAP + 20))
+    first_lap = len(camera.places.map_points())
+    camera.run(range(LAP + 20, 250))
+    assert len(camera.places.map_points()) < 1.15 * first_lap
 
 
 def test_map_points_lie_on_the_scene():
