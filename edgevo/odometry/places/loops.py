@@ -11,15 +11,15 @@ from edgevo.odometry.places.similarity import inverse, offset
 from edgevo.odometry.places.view import INVERSE_DISTANCE, PIXEL, SIGMA, View
 from edgevo.optimize.pose_graph import Edge, PoseGraph
 
-NEIGHBOURS, MIN_TRAVEL = 2, 1.0  # in places, and along the graph; nearer places are tied well enough
+NEIGHBOURS, MIN_TRAVEL = 2, 0.7  # in places, and along the graph; nearer places are tied well enough
 REDUNDANT = 0.25  # a separation; so near an old place, a new one is soon forgotten and the graph does not grow
-IN_VIEW, WITHIN_SIGHT = 0.6, 0.9  # separations at which a place is likely, and just possible, to be recognised
+IN_VIEW, WITHIN_SIGHT = 0.7, 0.9  # separations at which a place is likely, and just possible, to be recognised
 SMALL_CORRECTION = 0.05  # a separation too small to be a repeat of the texture
 EDGES_PER_LOOP = 48  # small corrections wait for company, so that a large graph costs no more a frame
 LOOP_LENGTH, MIN_STEP_LENGTH = 0.05, 0.1  # as travel
 DISTRUST_PLACES = 8  # after a sign that the scene repeats, so many make no large correction
 # The odometry's error over a separation of 1: in position (as a separation), in angle and in log scale.
-DRIFT_SIGMAS = np.array([0.01, 0.01, 0.01, 0.005, 0.005, 0.005, 0.02])
+DRIFT_SIGMAS = np.array([0.01, 0.01, 0.01, 0.005, 0.005, 0.005, 0.01])
 # What a sighting's covariance leaves out: errors of the lens and of depth that all its points share.
 SIGHTING_SIGMAS = np.array([0.002, 0.002, 0.002, 0.001, 0.001, 0.001, 0.01])
 MIN_SCALE_PAIRS, SCALE_PAIR_PX = 8, 12.0
