@@ -1,6 +1,6 @@
 """Fixed-width vectors as first-class Numba values.
 
-Only target-independent LLVM IR is emitted, so one source becomes NEON on ARM and SSE or AVX on x86.
+No machine's own instructions are named, so one source becomes NEON on ARM and SSE or AVX on x86.
 Loads and stores take a flat element offset into a C-contiguous array, and check it only in the checked mode.
 `+`, `-` and `*` work lane by lane; a scalar on the right is spread over the lanes.
 """
@@ -9,7 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -17,6 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from edgevo.jit.cache import CHECK_BOUNDS
 
 _LANE_INDEX = ir.IntType(32)
+_NEON = binding.get_process_triple().startswith(("aarch64", "arm64"))
 
 
 class Vector(types.Type):
@@ -85,13 +86,32 @@ def _splatter(dtype: Any, lanes: int) -> Any:
     return splat
 
 
+def _opaque_shorts(builder: Any, octets: Any) -> Any:
+    """Eight or sixteen bytes as shorts whose origin LLVM cannot see.
+
+    On NEON it turns eight bytes into floats in eight instructions, but by way of shorts in five.
+    """
+    shorts, halves = ir.VectorType(ir.IntType(16), 8), []
+    nothing = ir.InlineAsm(ir.FunctionType(shorts, [shorts]), "", "=w,0")
+    for first in range(0, octets.type.count, 8):
+        half = builder.zext(_shuffle(builder, octets, octets, range(first, first + 8)), shorts)
+        halves.append(builder.call(nothing, [half], attrs=("readnone", "nounwind")))
+    return _shuffle(builder, halves[0], halves[-1], range(octets.type.count))
+
+
 def _converter(dtype: Any) -> Any:
     @intrinsic
     def convert(_: Any, vector: Any) -> Any:
         """Lanes of an unsigned integer type to `dtype`; narrowing drops the high bits."""
         result = Vector(dtype, vector.lanes)
         cast = "uitofp" if result.is_float else "zext" if dtype.bitwidth > vector.dtype.bitwidth else "trunc"
-        return result(vector), lambda c, builder, _, args: getattr(builder, cast)(args[0], c.get_value_type(result))
+        by_shorts = _NEON and result.is_float and vector.dtype.bitwidth == 8 and vector.lanes in (8, 16)
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            lanes = _opaque_shorts(builder, args[0]) if by_shorts else args[0]
+            return getattr(builder, cast)(lanes, context.get_value_type(result))
+
+        return result(vector), emit
 
     return convert
 
@@ -189,6 +209,8 @@ _arithmetic(operator.rshift, "", "lshr")
 _arithmetic(operator.xor, "", "xor")
 
 load4, load8, load16, load32 = _loader(4), _loader(8), _loader(16), _loader(32)
+# For loops that keep many byte vectors at once: on NEON, 32 lanes would take two registers each, and spill.
+REGISTER_BYTES, load_register = (16, load16) if _NEON else (32, load32)
 splat8, splat_doubles4 = _splatter(types.float32, 8), _splatter(types.float64, 4)
 splat_bytes16, splat_bytes32 = _splatter(types.uint8, 16), _splatter(types.uint8, 32)
 to_float, to_shorts, to_bytes = _converter(types.float32), _converter(types.uint16), _converter(types.uint8)

@@ -4,7 +4,8 @@ from typing import Any
 
 from edgevo.jit import helper, inline, kernel
 from edgevo.jit.arrays import Bytes2, Image, Ints2
-from edgevo.jit.simd import average, lane_max, lane_min, largest, load16, load32, store, sub_saturated
+from edgevo.jit.simd import REGISTER_BYTES, average, lane_max, lane_min, largest, load16, store, sub_saturated
+from edgevo.jit.simd import load_register as load
 
 LANES = 32
 # The columns of an array of cells: a box, then its best pixel.
@@ -38,21 +39,19 @@ def _best_arc(r: Any, lo: Any, hi: Any) -> Any:
 def score_fast(image: Image, scores: Bytes2, x0: int, y0: int, x1: int, y1: int) -> None:
     """A pixel is a FAST-9 corner at threshold t where its score exceeds t.
 
-    The box keeps 3 pixels from the borders. One narrower than LANES is widened to the right.
+    The box keeps 3 pixels from the borders. One narrower than LANES may be widened to the right.
     """
     w = image.shape[1]
     for y in range(y0, y1):
-        for x in range(x0, x1, LANES):
-            p = y * w + max(x0, min(x, x1 - LANES))
+        for x in range(x0, x1, REGISTER_BYTES):
+            p = y * w + max(x0, min(x, x1 - REGISTER_BYTES))
             ring = (
-                load32(image, p - 3 * w), load32(image, p - 3 * w + 1), load32(image, p - 2 * w + 2),
-                load32(image, p - w + 3), load32(image, p + 3), load32(image, p + w + 3),
-                load32(image, p + 2 * w + 2), load32(image, p + 3 * w + 1), load32(image, p + 3 * w),
-                load32(image, p + 3 * w - 1), load32(image, p + 2 * w - 2), load32(image, p + w - 3),
-                load32(image, p - 3), load32(image, p - w - 3), load32(image, p - 2 * w - 2),
-                load32(image, p - 3 * w - 1),
+                load(image, p - 3 * w), load(image, p - 3 * w + 1), load(image, p - 2 * w + 2), load(image, p - w + 3),
+                load(image, p + 3), load(image, p + w + 3), load(image, p + 2 * w + 2), load(image, p + 3 * w + 1),
+                load(image, p + 3 * w), load(image, p + 3 * w - 1), load(image, p + 2 * w - 2), load(image, p + w - 3),
+                load(image, p - 3), load(image, p - w - 3), load(image, p - 2 * w - 2), load(image, p - 3 * w - 1),
             )  # fmt: skip
-            centre = load32(image, p)
+            centre = load(image, p)
             brighter = sub_saturated(_best_arc(ring, _lowest, _highest), centre)
             darker = sub_saturated(centre, _best_arc(ring, _highest, _lowest))
             store(scores, p, lane_max(brighter, darker))
