@@ -1,0 +1,66 @@
+"""Finds the hot loops in the kernels' machine code."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from tools.arm.assembly import CORES, Block, blocks
+
+MIN_VECTOR_SHARE = 0.4
+_TO_FLOATS, _DOUBLES = r"ucvtf v\d+\.4s", r"fmla v\d+\.2d"
+
+
+@dataclass(frozen=True)
+class HotLoop:
+    """The block of a kernel with the most instructions like `marker`.
+
+    The compiler unrolls as it likes, so figures are scaled to `markers` of those, which do one `unit` of work.
+    """
+
+    name: str
+    unit: str
+    kernel: str
+    functions: str
+    marker: str
+    markers: int | None = None  # None: the block is the unit
+    needs: str = ""
+    lacks: str = "$"
+
+    def find(self, objects: Path) -> Block | None:
+        fitting = [
+            block
+            for block in blocks(objects / f"{self.kernel}.o")
+            if re.fullmatch(self.functions, block.function) and block.count(self.needs) and not block.count(self.lacks)
+        ]
+        best = max(fitting, key=lambda block: block.count(self.marker), default=None)
+        return best if best and best.count(self.marker) else None
+
+
+_PYRAMID, _FAST = "vision.pyramid.build_pyramid", "vision.corners.best_in_cells"
+_FOLLOW, _POSE, _BUNDLE = "vision.following.follow_tracks", "optimize.pose.solve_pose", "optimize.bundle.add_landmarks"
+HOT_LOOPS = (
+    HotLoop("pyramid, down", "16 pixels", _PYRAMID, ".*", "urhadd", 4, lacks="ld2|uzp"),
+    HotLoop("pyramid, across", "16 pixels", _PYRAMID, ".*", "urhadd", 4, needs="ld2|uzp"),
+    HotLoop("FAST", "16 pixels", _FAST, ".*", "uqsub v", 2),
+    HotLoop("patch cut", "row", _FOLLOW, "cut_patch|track_pixel", _TO_FLOATS, 8, needs="st[pr] q"),
+    HotLoop("patch warp", "sample", _FOLLOW, "warp_patch|_update_warp", "ldr [bh]|ldr[bh]|ld1 ", 4),
+    HotLoop("patch gradients", "patch", _FOLLOW, "_finish", r"fmla v\d+\.4s"),
+    HotLoop("compare, in align", "patch", _FOLLOW, "align", _TO_FLOATS, 36),
+    HotLoop("pose accumulation", "point", _POSE, "solve_pose", _DOUBLES),
+    HotLoop("bundle accumulation", "observation", _BUNDLE, "add_landmarks", _DOUBLES, needs="fsqrt"),
+    HotLoop("bundle Schur", "pair", _BUNDLE, "add_landmarks", _DOUBLES, 28, lacks="fsqrt|fmadd"),
+)
+KERNELS = sorted({loop.kernel for loop in HOT_LOOPS})
+
+
+def report(objects: Path) -> Iterator[tuple[bool, str]]:
+    """Whether each loop is NEON, with its instructions and estimated cycles."""
+    for loop in HOT_LOOPS:
+        if (block := loop.find(objects)) is None:
+            yield False, f"{loop.name}: no block of {loop.kernel} has {loop.marker!r}"
+            continue
+        units = block.count(loop.marker) / loop.markers if loop.markers else 1
+        cycles = "  ".join(f"{core} {block.cycles(core) / units:6.1f}" for core in CORES)
+        size = f"{len(block.instructions) / units:5.0f} instructions, {block.vector_share:4.0%} NEON"
+        yield block.vector_share >= MIN_VECTOR_SHARE, f"{loop.name:19} {loop.unit:11} {size}; cycles: {cycles}"
