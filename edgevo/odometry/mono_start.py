@@ -9,7 +9,7 @@ from edgevo.odometry.tracker import Tracker
 
 MIN_POINTS = 20
 THRESHOLD_PX = 1.0
-MIN_PARALLAX_PX = 6.0  # the median, with the turn taken out
+MIN_PARALLAX_RAD = 0.02  # the median, with the turn taken out
 PATIENT_PARALLAX_PX = 40.0  # past this, a plane's second motion will not go away by waiting
 ENOUGH_PX, CLEAR_PX = 3.0, 8.0  # of the flow that no rotation explains
 SAME_HEADING = 0.95  # a cosine
@@ -44,7 +44,7 @@ class MonoStart:
         except DegenerateError:
             return False
         parallax_px, now_from_first = view.parallax_rad * tracker.focal_px, view.b_from_a
-        if parallax_px < MIN_PARALLAX_PX or np.count_nonzero(view.inliers) < max(MIN_POINTS, 0.6 * len(chosen)):
+        if view.parallax_rad < MIN_PARALLAX_RAD or np.count_nonzero(view.inliers) < max(MIN_POINTS, 0.6 * len(chosen)):
             return False
         if view.rival is not None:
             if parallax_px < PATIENT_PARALLAX_PX:

@@ -72,11 +72,12 @@ class Tracker:
         """Leave the pose of `now` in `found_pose`. A `trusted` guess is expected within a few pixels."""
         self._seconds = 0.0 if trusted else seconds
         fix = self._attempt(guess, align=not trusted, thorough=False)
-        if not has_depths and not self._is_good(fix):
-            # Made-up depths may explain nothing; two views will tell right from wrong.
-            self._attempt(guess, align=True, thorough=True)
+        if not has_depths:
+            if not self._is_good(fix):
+                self._attempt(guess, align=True, thorough=True)
+            # Made-up depths cannot judge a point; two views will tell right from wrong.
             self.tracks["inlier"] = self.tracks["sighting"] != UNSEEN
-            fix = Fix(int(np.count_nonzero(self.tracks["inlier"])), self.noise, self.live)
+            fix = Fix(int(np.count_nonzero(self.tracks["inlier"])), min(fix.noise, 2.0), self.live)
         elif not self._is_good(fix):
             attempts = [(guess, not trusted, False, False), (guess, True, True, True)]
             attempts += [(self.pose, True, True, True)]
