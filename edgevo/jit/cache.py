@@ -80,7 +80,7 @@ class KernelCache(NullCache):
             stored = self._path(sig, target_context.codegen()).read_bytes()
             checksum, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
-                target_context.refresh()
+                # No target_context.refresh(): loading needs none of the compiler's slow imports.
                 return CompileResult._rebuild(target_context, *pickle.loads(payload))
         _say_once("compiling kernels for this machine; it takes a minute or more, once")
         return None

@@ -13,7 +13,8 @@ MIN_GYRO_NOISE, MIN_ACCEL_NOISE = 2.5e-4, 4e-3
 MAX_SKEW_S = 2.5  # a stamp farther from its frame's is on another clock
 MAX_LEAD_STEP_S = 0.15
 MAX_READING = 1e5
-SHAKE_MEMORY_S = 0.3
+SMOOTHING_S = 0.02  # what changes faster is shaking
+SHAKE_MEMORY_S = 0.15
 # Most vibration is periodic and integrates to nothing. A share of its power is taken for white noise: less while
 # the IMU's factors fit well, and more when they do not, as when the sampling folds the motors down to a slow beat.
 LEAST_SHAKE_SHARE, FIRST_SHAKE_SHARE, MOST_SHAKE_SHARE = 0.002, 0.015, 1.0
@@ -21,7 +22,7 @@ GYRO_SHAKE_FACTOR = 10.0  # a camera on a soft mount does not turn with the gyro
 USUAL_COST = 6.0
 CLIPPED_SHARE = 0.06  # of a clipped reading, what may be missing
 LEAST_RANGES = (4.0, 18.0)  # rad/s and m/s²: no sensor clips lower
-_SHAKE, _PEAK = 0, 2  # of a state; each for the gyro, then the accelerometer
+_SHAKE, _PEAK, _SMOOTH = 0, 2, 4  # of a state; each for the gyro, then the accelerometer
 
 
 @kernel
@@ -51,15 +52,16 @@ def _append(
             continue
         dt = min(dt, 0.03)
         for sensor in range(2):
-            bend = clipped = 0.0
+            shake = clipped = 0.0
             for column in range(GYRO + 3 * sensor, GYRO + 3 * sensor + 3):
                 value = sample[column]
-                if count > 1:
-                    bend += (value - 2.0 * samples[count - 1, column] + samples[count - 2, column]) ** 2 / 18.0
+                smooth = _SMOOTH + column - GYRO
+                state[smooth] += (value - state[smooth]) * (dt / (dt + SMOOTHING_S) if count > 0 else 1.0)
+                shake += (value - state[smooth]) ** 2 / 3.0
                 if abs(value) > LEAST_RANGES[sensor] and abs(abs(value) - state[_PEAK + sensor]) < 1e-3 * abs(value):
                     clipped += (CLIPPED_SHARE * value) ** 2
                 state[_PEAK + sensor] = max(state[_PEAK + sensor], abs(value))
-            power = shake_share * (GYRO_SHAKE_FACTOR, 1.0)[sensor] * bend + clipped
+            power = shake_share * (GYRO_SHAKE_FACTOR, 1.0)[sensor] * shake + clipped
             memory = max(dt / SHAKE_MEMORY_S, 1.0 / (count + 1.0))
             state[_SHAKE + sensor] += (power * dt - state[_SHAKE + sensor]) * memory
             sample[(GYRO_NOISE, ACCEL_NOISE)[sensor]] = floors[sensor] ** 2 + state[_SHAKE + sensor]
@@ -71,7 +73,7 @@ class ImuBuffer:
     def __init__(self, imu: Imu) -> None:
         self._floors = max(imu.gyro_noise, MIN_GYRO_NOISE), max(imu.accel_noise, MIN_ACCEL_NOISE)
         self._all = np.zeros((CAPACITY, SAMPLE_SIZE))
-        self._state = np.zeros(4)
+        self._state = np.zeros(_SMOOTH + 6)
         self._shake_share = FIRST_SHAKE_SHARE
         self.samples = self._all[:0]
         self._excuse = ""

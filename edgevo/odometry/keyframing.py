@@ -55,6 +55,7 @@ class Keyframing:
         self._tracker.information[:] = np.eye(6) * 1e12  # this pose is the world's origin
         self.uncertainty.clear()
         self.scale.restart()
+        self.scale.update(self._tracker, self._world.metric)
         if self.fusion and not mapper.depth_fault:
             self.fusion.wants_to_join(now_s)
 

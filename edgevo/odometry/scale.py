@@ -6,10 +6,13 @@ from collections import deque
 import numpy as np
 
 from edgevo.odometry.mapper import Mapper
+from edgevo.odometry.motion import pixels_apart
 from edgevo.odometry.scale_gauges import Gauge, Gauging
 from edgevo.odometry.tracker import Tracker
+from edgevo.optimize.state import VISUAL_SIZE
 
 START_DEVIATION = 0.035
+DRIFT, DRIFT_PER_RAD = 0.003, 0.08  # between keyframes; in a turn, what is left of the lens's error becomes scale
 SOFT_LIMIT = 3.0  # deviations
 DISSENTERS = 8  # gaugings in a row that agree with each other and not with the window
 DISSENT = 0.15
@@ -28,8 +31,12 @@ class Scale:
 
     def update(self, tracker: Tracker, metric: bool) -> Gauging | None:
         """At a keyframe. Returns the factor by which the window must be rescaled at once, if any."""
+        window = self._mapper.window
+        last = window.poses[window.order[-2]] if len(window.order) > 1 else None
+        if self.gauges and last is not None and window.size == VISUAL_SIZE and not window.free_scale:
+            window.loosen_scale(DRIFT + DRIFT_PER_RAD * pixels_apart(last, tracker.pose, 0.0, 1.0))
         for gauge in self.gauges:
-            gauging = gauge.read(tracker)
+            gauging = gauge.read(tracker, last)
             if gauging is None or not (0 < gauging.scale < math.inf and gauging.deviation < 0.2):
                 continue
             if metric and abs(math.log(gauging.scale)) < DISSENT + gauging.deviation:

@@ -1,23 +1,33 @@
 """Sensors that tell a single camera how many metres a unit of its map is."""
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from edgevo.calibration.rig import Rangefinder, Rig
+from edgevo.geometry.lens import Lens
+from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats1, Floats2
 from edgevo.odometry.tracker import Tracker
 from edgevo.records import Frame, Readings
+from edgevo.vision.ground import score_planes
+from edgevo.vision.pyramid import Pyramid
 
 MAX_AGE_S = 0.12
 BEAM_SURROUND_RAD = 0.15
 FLATNESS = 0.025  # of the distance; points farther from one plane lie on both sides of a step
 MIN_PLANE_POINTS = 5
 WHEEL_SLIP = 0.02
-MIN_WHEEL_PARALLAX_RAD = 0.03
-MIN_DEPRESSION = 0.08  # the sine of the angle under the horizon
-LANE_HEIGHTS = 2.0  # half the width of the strip ahead that is taken for ground
-HEIGHT_SPREAD = 0.04
+MIN_PARALLAX_RAD = 0.02
+MIN_DEPRESSION_RAD, MAX_DEPRESSION_RAD = 0.1, 0.6  # under the horizon, of the nearest ground that is used
+LANE_HEIGHTS = 1.0  # half the width of the strip ahead that is taken for ground
+GROUND_FOCAL_PX = 350  # of the pyramid level that it is looked at on
+SCENE_HEIGHTS = (1.5, 60.0)  # how many heights away the usual point may be
+NEAR_SEARCH, SEARCH_STEP = 0.3, 0.025  # logarithms of height
+MAX_MISSES = 3  # then every height is searched
+MIN_RISE = 1.0  # in perfectly matching patches
+HEIGHT_SPREAD = 0.025  # a road is neither flat nor level
 
 
 class Gauging(NamedTuple):
@@ -31,8 +41,8 @@ class Gauge(Protocol):
     def follow(self, frame: Frame, twist: Floats1, seconds: float) -> None:
         """Every frame that has a pose."""
 
-    def read(self, tracker: Tracker) -> Gauging | None:
-        """At a keyframe."""
+    def read(self, tracker: Tracker, last_keyframe: Floats2 | None) -> Gauging | None:
+        """At every keyframe, with the pose of the one before."""
 
     def restart(self) -> None:
         """The map's unit has changed."""
@@ -43,7 +53,7 @@ def gauges_of(rig: Rig) -> list[Gauge]:
     if rig.rangefinder:
         gauges.append(RangeGauge(rig.rangefinder))
     if rig.camera_height_m:
-        gauges.append(HeightGauge(rig.camera_height_m))
+        gauges.append(HeightGauge(rig.camera_height_m, rig.cameras[0].lens))
     if rig.wheel_axis is not None:
         gauges.append(WheelGauge(rig.wheel_axis))
     return gauges
@@ -77,7 +87,7 @@ class RangeGauge:
             self._range_m = float(frame.ranges.values[-1])
             self._age_s = 1e-9 * (frame.time_ns - int(frame.ranges.times_ns[-1]))
 
-    def read(self, tracker: Tracker) -> Gauging | None:
+    def read(self, tracker: Tracker, last_keyframe: Floats2 | None) -> Gauging | None:
         if abs(self._age_s) > MAX_AGE_S:
             return None
         hit = self._rangefinder.origin + self._range_m * self._rangefinder.axis
@@ -120,9 +130,9 @@ class WheelGauge:
             self._rolled_m += abs(self._speed) * seconds
             self._moved += float(twist[:3] @ self._axis) * seconds * np.sign(self._speed)
 
-    def read(self, tracker: Tracker) -> Gauging | None:
+    def read(self, tracker: Tracker, last_keyframe: Floats2 | None) -> Gauging | None:
         parallax = self._moved * tracker.nearness
-        if parallax < MIN_WHEEL_PARALLAX_RAD:
+        if parallax < MIN_PARALLAX_RAD:
             return None
         gauging = Gauging(self._rolled_m / self._moved, float(np.hypot(WHEEL_SLIP, 1 / (tracker.focal_px * parallax))))
         self.restart()
@@ -133,39 +143,53 @@ class WheelGauge:
 
 
 class HeightGauge:
-    """Finds the ground among the points ahead. It is level across the image, and the vehicle drives along it."""
+    """Finds the ground ahead between two keyframes. It is level across the image, and the vehicle drives along it."""
 
     waiting = "waiting for scale; drive on, with textured ground in view"
 
-    def __init__(self, height_m: float) -> None:
-        self._height_m = height_m
-        self._heading = np.zeros(3)
+    def __init__(self, height_m: float, lens: Lens) -> None:
+        self._height_m, self._level = height_m, max(round(math.log2(lens.fx / GROUND_FOCAL_PX)), 0)
+        self._before = Pyramid(lens.width, lens.height).pixels
+        lowest = lens.unproject([[lens.cx, lens.height - 1 - (5 << self._level)]])[0]
+        self._lowest_rad = math.atan2(lowest[1], lowest[2]) if np.isfinite(lowest).all() else 0.5 * math.pi
+        self._misses = MAX_MISSES
+        precompile(score_planes)
 
     def follow(self, frame: Frame, twist: Floats1, seconds: float) -> None:
-        self._heading = 0.9 * self._heading + twist[:3] * (1 if twist[:3] @ self._heading >= 0 else -1)
+        """Only keyframes count."""
 
-    def read(self, tracker: Tracker) -> Gauging | None:
-        forward, downward = self._heading[2], self._heading[1]
-        if not abs(forward) > 0:
-            return None
-        down = np.array([0.0, forward, -downward]) * np.sign(forward) / np.hypot(forward, downward)
-        rays, nearness, deviations = _known_points(tracker)
-        sines = rays @ down
-        ahead = (sines > MIN_DEPRESSION) & (abs(rays[:, 0]) < LANE_HEIGHTS * sines) & (nearness > 0)
-        if np.count_nonzero(ahead) < 3:
-            return None
-        heights = np.log(sines[ahead] / nearness[ahead])
-        # Far points suffer most from an error in the ground's slope.
-        spreads = np.sqrt(deviations[ahead] ** 2 + HEIGHT_SPREAD**2 / 4 + (0.004 / sines[ahead]) ** 2)
-        apart = (heights - heights[:, None]) / spreads
-        support = np.exp(-0.25 * apart**2)
-        # Things stand on the ground, but nothing lies under it.
-        best = np.argmax(support.sum(axis=1) - 0.5 * np.sum(apart > 3, axis=1))
-        if support[best].sum() < 2.5:
-            return None
-        weights = support[best] / spreads**2
-        height = np.exp(weights @ heights / weights.sum())
-        return Gauging(self._height_m / height, float(np.sqrt(1 / weights.sum() + HEIGHT_SPREAD**2)))
+    def read(self, tracker: Tracker, last_keyframe: Floats2 | None) -> Gauging | None:
+        gauging = None if last_keyframe is None else self._search(tracker, np.linalg.solve(last_keyframe, tracker.pose))
+        self._misses = 0 if gauging and abs(math.log(gauging.scale)) < 0.5 * NEAR_SEARCH else self._misses + 1
+        self._before[:] = tracker.before.pixels
+        return gauging
 
     def restart(self) -> None:
-        """The heading has no unit."""
+        self._misses = MAX_MISSES
+
+    def _search(self, tracker: Tracker, before_from_now: Floats2) -> Gauging | None:
+        heading = before_from_now[:3, 3] @ before_from_now[:3, :3]
+        if np.linalg.norm(heading) * tracker.nearness < MIN_PARALLAX_RAD or abs(heading[2]) < abs(heading[0]):
+            return None
+        horizon_rad = math.atan(heading[1] / heading[2])
+        steepest_rad = min(self._lowest_rad - horizon_rad, MAX_DEPRESSION_RAD)
+        if steepest_rad < MIN_DEPRESSION_RAD:
+            return None
+        under, aside = np.meshgrid(steepest_rad * np.linspace(0.55, 1, 5), np.linspace(-LANE_HEIGHTS, LANE_HEIGHTS, 9))
+        rays = np.stack([aside * np.sin(under), np.sin(under + horizon_rad), np.cos(under + horizon_rad)], axis=-1)
+        rays = (rays / np.linalg.norm(rays, axis=-1, keepdims=True)).reshape(-1, 3)
+        if self._misses < MAX_MISSES:
+            logarithms = np.arange(-NEAR_SEARCH, NEAR_SEARCH, SEARCH_STEP) - math.log(self._height_m)
+        else:
+            logarithms = np.arange(*np.log(SCENE_HEIGHTS), SEARCH_STEP) + math.log(tracker.nearness)
+        images, scores = (self._before, tracker.before.pixels, tracker.before.layout), np.zeros(len(logarithms))
+        normal = 0.0, math.cos(horizon_rad), -math.sin(horizon_rad)
+        score_planes(*images, self._level, tracker.lens, before_from_now, normal, rays, np.exp(logarithms), scores)
+        best = int(scores.argmax())
+        rise = scores[best] - np.percentile(scores, 25)
+        if not 0 < best < len(scores) - 1 or rise < max(MIN_RISE, 0.3 * scores[best]):
+            return None
+        lower, peak, higher = scores[best - 1 : best + 2]
+        logarithm = logarithms[best] + 0.5 * SEARCH_STEP * (higher - lower) / (2 * peak - lower - higher + 1e-9)
+        width = SEARCH_STEP * np.count_nonzero(scores > peak - 0.5 * rise)
+        return Gauging(self._height_m * math.exp(logarithm), math.hypot(HEIGHT_SPREAD, 0.25 * width / math.sqrt(rise)))

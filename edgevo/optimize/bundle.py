@@ -13,7 +13,7 @@ from edgevo.optimize.state import SLOTS, TOE, Keyframes, Landmarks, Observations
 CAUCHY = 6.0  # squared deviations at which an observation's weight is halved
 GUESS_SPREAD = 0.7  # the deviation of a guessed inverse distance, as a share of it
 HELD_SPREAD = 0.02
-MEASURED = 25.0  # the squared ratio of the guess to the deviation at which the guess has no more say
+MEASURED = 3.0  # the squared ratio of the guess to the deviation at which the guess has no more say
 EVERY_HOST = -1
 LIVE_SHARE = 0.5  # of a landmark that lives on, what goes into the prior with its host
 COUPLING_SIZE = 8 * SLOTS  # for each slot six columns, its share of the toe's, and padding

@@ -9,6 +9,7 @@ from edgevo.geometry.small import (
     add,
     add_scaled,
     cross,
+    dot,
     hat,
     product,
     put,
@@ -52,12 +53,17 @@ def linearise(samples: Floats2, first: Record, second: Record, rig: Record, delt
         sub(sub(rotate(back, free_velocity), first_velocity), gained),
         sub(add_scaled(sub(shift, lever), first_velocity, -seconds), moved),
     )
-    first_rate, first_force = smoothed(samples, start_s, first.motion, mounting)
-    second_rate, second_force = smoothed(samples, end_s, first.motion, mounting)
+    first_rate, first_force, rate_shake, force_shake = smoothed(samples, start_s, first.motion, mounting)
+    second_rate, second_force, later_rate_shake, later_force_shake = smoothed(samples, end_s, first.motion, mounting)
+    rate_change = sub(first_rate, rotate(turn, second_rate))
+    force_change = add(sub(first_force, rotate(turn, second_force)), cross(first_rate, gained))
+    # A change that the shaking could have made says nothing about the time offset.
+    rate_tells = 1.0 if dot(rate_change, rate_change) > 0.5 * (rate_shake + later_rate_shake) else 0.0
+    force_tells = 1.0 if dot(force_change, force_change) > 0.5 * (force_shake + later_force_shake) else 0.0
     by_offset = (
-        sub(first_rate, rotate(turn, second_rate)),
-        add(sub(first_force, rotate(turn, second_force)), cross(first_rate, gained)),
-        add(sub(scaled(first_force, seconds), gained), cross(first_rate, moved)),
+        scaled(rate_change, rate_tells),
+        scaled(force_change, force_tells),
+        scaled(add(sub(scaled(first_force, seconds), gained), cross(first_rate, moved)), force_tells),
     )
     put_block(rows, 0, SECOND + 3, back)
     put_block(rows, 3, FIRST + 3, product(back, hat(free_velocity)))

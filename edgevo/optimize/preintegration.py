@@ -48,6 +48,7 @@ DELTA = np.dtype(
     ]
 )
 Deltas = Annotated[NDArray[np.void], records(DELTA)]
+Reading = tuple[Vec3, Vec3, float, float]
 
 
 @helper
@@ -68,15 +69,24 @@ def _first_after(samples: Floats2, time_s: float) -> int:
 
 
 @helper
-def smoothed(samples: Floats2, time_s: float, motion: Floats1, camera_from_imu: Mat3) -> tuple[Vec3, Vec3]:
-    """The rate of turn and the specific force around an instant, without bias, in the camera's axes."""
+def smoothed(samples: Floats2, time_s: float, motion: Floats1, camera_from_imu: Mat3) -> Reading:
+    """The rate of turn and the specific force around an instant, without bias, in the camera's axes.
+
+    Then the variances of the samples that each is the mean of.
+    """
     first = min(_first_after(samples, time_s - SMOOTHING_S), len(samples) - 1)
     end = max(_first_after(samples, time_s + SMOOTHING_S), first + 1)
-    gyro, accel = scaled(vec_at(motion, GYRO_BIAS), -1.0), scaled(vec_at(motion, ACCEL_BIAS), -1.0)
+    gyro, accel, gyro_square, accel_square, share = ZERO, ZERO, 0.0, 0.0, 1.0 / (end - first)
     for k in range(first, end):
-        gyro = add_scaled(gyro, vec_at(samples[k], GYRO), 1.0 / (end - first))
-        accel = add_scaled(accel, vec_at(samples[k], ACCEL), 1.0 / (end - first))
-    return rotate(camera_from_imu, gyro), rotate(camera_from_imu, accel)
+        rate, force = vec_at(samples[k], GYRO), vec_at(samples[k], ACCEL)
+        gyro, gyro_square = add_scaled(gyro, rate, share), gyro_square + dot(rate, rate) * share
+        accel, accel_square = add_scaled(accel, force, share), accel_square + dot(force, force) * share
+    return (
+        rotate(camera_from_imu, sub(gyro, vec_at(motion, GYRO_BIAS))),
+        rotate(camera_from_imu, sub(accel, vec_at(motion, ACCEL_BIAS))),
+        gyro_square - dot(gyro, gyro),
+        accel_square - dot(accel, accel),
+    )
 
 
 @helper

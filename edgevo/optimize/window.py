@@ -131,12 +131,25 @@ class Window:
         self.prior[: self.size] += rows[:, : self.size].T @ rows
         self.prior[-1] += residuals @ rows
 
+    def loosen_scale(self, deviation: float) -> None:
+        """Let the prior forget the window's size by this share. The window must have no motion states."""
+        growth = self._growth()
+        pull = self.prior @ growth
+        self.prior[:, :VISUAL_SIZE] -= np.outer(pull, pull[:VISUAL_SIZE]) / (pull[:TOE] @ growth[:TOE] + deviation**-2)
+
     def log_scale_row(self) -> Floats1:
         """How the logarithm of the window's size changes with a step."""
-        row = np.zeros(STRIDE)
-        arms = self.poses[self.order, :3, 3] - self.origin
-        row[:TOE].reshape(SLOTS, 6)[self.order, :3] = arms / max(np.vdot(arms, arms), 1e-12)
+        row = self._growth()
+        row /= max(row @ row, 1e-12)
+        shifts = row[:TOE].reshape(SLOTS, 6)
+        shifts[self.order[0]] = -shifts.sum(axis=0)  # moving the anchor along changes nothing
         return row
+
+    def _growth(self) -> Floats1:
+        """The step that doubles the window about its anchor."""
+        step = np.zeros(STRIDE)
+        step[:TOE].reshape(SLOTS, 6)[self.order, :3] = self.poses[self.order, :3, 3] - self.origin
+        return step
 
     def _scale_slots(self) -> int:
         return sum(1 << slot for slot in self.order[1 : len(self.order) // 2 + 1]) if self.free_scale else 0

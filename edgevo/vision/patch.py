@@ -89,8 +89,8 @@ def warp_patch(source: Bytes2, x: float, y: float, warp: tuple[float, float, flo
     grid = local_array(np.float32, 160)
     for row in range(10):
         for column in range(10):
-            u = min(max(x + warp[0] * (column - 4.5) + warp[1] * (row - 4.5), 0.0), SOURCE_SIDE - 1.001)
-            v = min(max(y + warp[2] * (column - 4.5) + warp[3] * (row - 4.5), 0.0), SOURCE_ROWS - 1.001)
+            u = min(max(x + warp[0] * (column - 4.5) + warp[1] * (row - 4.5), 0.0), source.shape[1] - 1.001)
+            v = min(max(y + warp[2] * (column - 4.5) + warp[3] * (row - 4.5), 0.0), source.shape[0] - 1.001)
             i, j = np.uint32(v), np.uint32(u)
             above = _between(float(source[i, j]), float(source[i, j + np.uint32(1)]), u - j)
             i += np.uint32(1)

@@ -118,6 +118,7 @@ def test_without_a_measured_length_the_window_keeps_its_size():
 @pytest.mark.parametrize("leaver", [0, 2])
 def test_the_prior_is_blind_to_a_motion_of_the_whole_window(leaver):
     window, _ = make_window(3, noise=1.0, push=1e-3)
+    window.add_to_prior(100 * window.log_scale_row()[None], np.array([0.5]))
     window.adjust(3)
     window.marginalise(leaver)
     window.adjust(3)
