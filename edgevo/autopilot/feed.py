@@ -15,7 +15,7 @@ GAP_NS = 1_000_000_000  # after so long on its IMU alone, the autopilot would re
 MAX_VELOCITY_VARIANCE = 25.0  # (m/s)², summed over the axes
 COMPARE_EVERY_NS = 250_000_000
 COMPARISONS_TO_ACT = 4
-REALIGN_RAD = math.radians(8)
+SETTLED_RAD, DRIFT_RAD = math.radians(2), math.radians(8)
 WRONG_MOUNTING_RAD = math.radians(25)
 MINUTE_NS, MAX_RELEVELS_A_MINUTE = 60_000_000_000, 3
 
@@ -106,17 +106,20 @@ class PoseFeed:
         self.tilt_error_rad = tilt = math.acos(min(max(float(ours[2] @ theirs[2]), -1.0), 1.0))
         if estimate.level:  # both know which way is down, so only the mounting between them can be wrong
             self._wrong_mounting = tilt > WRONG_MOUNTING_RAD
-        drifted = not estimate.level and tilt > REALIGN_RAD
-        # On the ground the autopilot's heading may still be settling, or it may have rebooted.
-        turned = not belief.armed and abs(_heading_between(theirs, ours)) > REALIGN_RAD
-        self._disagreements = self._disagreements + 1 if (drifted or turned) and not self._wrong_mounting else 0
+        drift = 0.0 if estimate.level else tilt
+        if belief.armed:
+            differs = drift > DRIFT_RAD
+        else:  # its attitude may still be settling after a boot, and a reset costs nothing on the ground
+            differs = max(drift, abs(_heading_between(theirs, ours))) > SETTLED_RAD
+        self._disagreements = self._disagreements + 1 if differs and not self._wrong_mounting else 0
         if self._disagreements < COMPARISONS_TO_ACT:
             return False
-        if drifted and not belief.armed:
+        if drift > DRIFT_RAD:
+            _log.warning("levelled anew by the autopilot's attitude; if this recurs, check autopilot.camera_rpy_deg")
+        if drift > DRIFT_RAD and not belief.armed:
             # No drift is this quick. Stopping the feed for good keeps the vehicle from taking off on it.
             self._relevelled_ns = [t for t in self._relevelled_ns if state.time_ns - t < MINUTE_NS] + [state.time_ns]
             self._wrong_mounting = len(self._relevelled_ns) >= MAX_RELEVELS_A_MINUTE
-        _log.warning("realigning with the autopilot's attitude; if this recurs, check autopilot.camera_rpy_deg")
         return True
 
     def _anchor(self, estimate: Estimate, belief: Belief | None) -> BodyState | None:

@@ -124,10 +124,10 @@ def test_follows_a_heading_that_settles_but_only_on_the_ground(make_bench, armed
     bench.autopilot.armed = armed
     first = bench.fly(1.5)[-1]
     turn = np.eye(4)
-    turn[:3, :3] = Rotation.from_euler("z", 0.5).as_matrix()
+    turn[:3, :3] = Rotation.from_euler("z", 0.07).as_matrix()
     bench.autopilot.ned_from_body = lambda t: turn @ weave(t)
     last = bench.fly(2)[-1]
-    assert bench.errors(last)[1] == pytest.approx(0.5 * armed, abs=0.005)
+    assert bench.errors(last)[1] == pytest.approx(0.07 * armed, abs=0.005)
     assert (last.resets == first.resets) == armed
 
 
