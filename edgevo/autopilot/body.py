@@ -1,7 +1,7 @@
 """From the camera's estimate to the body's state, in an autopilot's axes: forward or north, right or east, down."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,15 +32,11 @@ class BodyState(NamedTuple):
     resets: int
     quality: int
     values: Matrix
+    velocity_variance: float  # summed over the axes
 
     @property
     def position(self) -> Matrix:
         return self.values[POSITION]
-
-    @property
-    def velocity_variance(self) -> float:
-        entry, start = self.values.item, VELOCITY_COVARIANCE.start
-        return entry(start) + entry(start + 6) + entry(start + 11)
 
     @property
     def rotation(self) -> Matrix:
@@ -103,28 +99,33 @@ def _convert(
     local_from_world: Floats2,
     camera_from_body: Floats2,
     world_from_camera: Floats2,
-    twist: Floats1,
     pose_covariance: Floats2,
-    twist_covariance: Floats2,
+    camera_velocity: Floats1,
+    velocity_covariance: Floats2,
+    angular_velocity: Floats1,
     out: Floats1,
-) -> bool:
-    """Fills `out` as BodyState.values. False if a number is unfit to send."""
+) -> float:
+    """Fills `out` as BodyState.values. Returns the velocity's variance, or -1 if anything is unfit to send."""
+    if world_from_camera.shape != (4, 4) or pose_covariance.shape != (6, 6) or velocity_covariance.shape != (3, 3):
+        return -1.0
+    if len(camera_velocity) != 3 or len(angular_velocity) != 3:
+        return -1.0
     to_local, camera = small.rotation_of(local_from_world), small.rotation_of(world_from_camera)
     to_camera, lever = small.rotation_of(camera_from_body), small.translation_of(camera_from_body)
     world_from_body = small.product(camera, to_camera)
-    lever_in_world, rate = small.rotate(camera, lever), small.vec_at(twist, 3)
+    lever_in_world, rate = small.rotate(camera, lever), small.vec(angular_velocity)
     position = small.rotate(to_local, small.add(small.translation_of(world_from_camera), lever_in_world))
-    velocity = small.add(small.vec(twist), small.rotate(camera, small.cross(rate, lever)))
+    velocity = small.add(small.vec(camera_velocity), small.rotate(camera, small.cross(rate, lever)))
     small.put(out, 0, small.add(position, small.translation_of(local_from_world)))
     _put_quaternion(out, 3, small.product(to_local, world_from_body))
     small.put(out, 7, small.unrotate(world_from_body, velocity))
     small.put(out, 10, small.unrotate(to_camera, rate))
 
-    jacobian = local_array(np.float64, 6, 6)
+    jacobian, twist_covariance = local_array(np.float64, 6, 6), local_array(np.float64, 6, 6)
     for i in range(3):
-        jacobian[3 + i, 3 + i] = 1.0
+        jacobian[3 + i, 3 + i], twist_covariance[3 + i, 3 + i] = 1.0, RATE_VARIANCE
         for j in range(3):
-            jacobian[i, j] = world_from_body[j][i]
+            jacobian[i, j], twist_covariance[i, j] = world_from_body[j][i], velocity_covariance[i, j]
     _put_upper_triangle(out, 34, jacobian, twist_covariance)
     swing = small.product(to_local, small.hat(small.scaled(lever_in_world, -1.0)))
     for i in range(3):
@@ -134,8 +135,8 @@ def _convert(
     _put_upper_triangle(out, 13, jacobian, pose_covariance)
     for i in range(len(out)):
         if not abs(out[i]) < MAX_MAGNITUDE:  # also refuses NaN
-            return False
-    return True
+            return -1.0
+    return out[34] + out[40] + out[45]
 
 
 class BodyConverter:
@@ -144,19 +145,17 @@ class BodyConverter:
     def __init__(self, body_from_camera: Matrix) -> None:
         precompile(_convert)
         self.camera_from_body = np.ascontiguousarray(np.linalg.inv(body_from_camera))
-        self._pose, self._twist = np.eye(4), np.zeros(6)
-        self._pose_covariance, self._twist_covariance = np.eye(6), RATE_VARIANCE * np.eye(6)
 
     def convert(self, estimate: Estimate, local_from_world: Matrix, resets: int) -> BodyState | None:
         """None if a part is missing or not finite."""
-        # Copied, so that any dtype and layout will do. None becomes NaN.
-        self._pose[:] = estimate.world_from_camera
-        self._pose_covariance[:] = estimate.local_covariance
-        self._twist[:3] = estimate.velocity
-        self._twist[3:] = 0.0 if estimate.angular_velocity is None else estimate.angular_velocity
-        self._twist_covariance[:3, :3] = estimate.velocity_covariance
-        inputs, values = (self._pose, self._twist, self._pose_covariance, self._twist_covariance), np.empty(55)
-        if not _convert(local_from_world, self.camera_from_body, *inputs, values):
-            return None
-        quality = min(max(int(estimate.quality), 1), 100)  # on the wire, 0 means unknown
-        return BodyState(int(estimate.time_ns), resets, quality, values)
+        e, values = estimate, np.empty(55)
+        parts: Any = e.world_from_camera, e.local_covariance, e.velocity, e.velocity_covariance, e.angular_velocity
+        try:
+            variance = _convert(local_from_world, self.camera_from_body, *parts, values)  # type: ignore[call-arg]
+        except TypeError:  # another dtype or layout than the odometry's own
+            if any(part is None for part in parts[:4]):
+                return None
+            parts = [np.zeros(3) if part is None else np.array(part, np.float64, order="C") for part in parts]
+            variance = _convert(local_from_world, self.camera_from_body, *parts, values)  # type: ignore[call-arg]
+        quality = min(max(int(e.quality), 1), 100)  # on the wire, 0 means unknown
+        return BodyState(int(e.time_ns), resets, quality, values, variance) if variance >= 0 else None

@@ -55,8 +55,9 @@ class AutopilotLink:
         self._pacer = feed.Pacer(rate_hz, MIN_DELTA_GAP_NS if config.message == "vision-delta" else MIN_GAP_NS)
         self._counter = ResetCounter("mavlink")
         self._feed = feed.PoseFeed(mounting(config), self._counter, self._belief_at, on_board=live)
-        self._encoder, self._announcer = PoseEncoder(config), Announcer(self._send)
         self._packer = Packer(mavlink.MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY)
+        self._packer.system_id = config.system_id or 1
+        self._encoder, self._announcer = PoseEncoder(config, self._packer), Announcer(self._send)
         self._talk = Conversation(config, self._imu, live, address.bytes_per_s, self._send)
         self._latencies_ns: deque[int] = deque(maxlen=LATENCIES)
         self._status: tuple[object, str] = (None, "")
@@ -167,11 +168,11 @@ class AutopilotLink:
             _log.info("the least latency from exposure to sending is %d ms: ArduPilot's VISO_DELAY_MS", least_ms)
 
     def _send(self, message: Message) -> None:
-        self._line.send(lambda: self._packer.pack(message, self._talk.system_id))
+        self._packer.system_id = self._talk.system_id  # a heartbeat follows each change at once
+        self._line.send(lambda: self._packer.pack(message))
 
     def _pack_pose(self, state: BodyState, headed: bool) -> bytes:
         if self._live:
             self._latencies_ns.append(time.monotonic_ns() - state.time_ns)
         vehicle = self._talk.vehicle
-        messages = self._encoder.messages(state, vehicle.firmware if vehicle else "", headed)
-        return b"".join([self._packer.pack(message, self._talk.system_id) for message in messages])
+        return self._encoder.encode(state, vehicle.firmware if vehicle else "", headed)

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterable
 
 from edgevo.autopilot.parameter_file import Parameter
-from edgevo.autopilot.protocol import PX4, Message, Packed, mavlink
+from edgevo.autopilot.protocol import PX4, Message, mavlink
 from edgevo.autopilot.session import Session
 from edgevo.errors import EdgevoError, InputError
 
@@ -67,7 +67,7 @@ def write(session: Session, name: str, value: float, old: Parameter) -> bool:
     rest = struct.pack("<BB16sB", session.vehicle.system_id, mavlink.MAV_COMP_ID_AUTOPILOT1, name.encode(), old.type)
     for _ in range(ATTEMPTS):
         require_disarmed(session)
-        session.send(Packed(mavlink.MAVLink_param_set_message, number + rest))
+        session.write(session.packer.frame(mavlink.MAVLink_param_set_message, number + rest))
         for message in session.listen(ANSWER_WAIT_S):
             answered = message.get_type() == "PARAM_VALUE" and message.param_id == name
             if answered and same(_parameter(session, message).value, value):

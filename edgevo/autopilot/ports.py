@@ -144,8 +144,10 @@ class _Udp(Port):
     def write(self, data: bytes) -> int:
         taken = 0
         for peer in self._peers:
-            with contextlib.suppress(BlockingIOError):
+            try:
                 taken = self._socket.sendto(data, peer)
+            except BlockingIOError:
+                continue
         return taken
 
     def close(self) -> None:

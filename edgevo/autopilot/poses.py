@@ -1,42 +1,43 @@
 """A body state as the MAVLink messages that each autopilot takes."""
 
+import struct
+
 import numpy as np
 
 from edgevo.autopilot.body import POSE_COVARIANCE, VELOCITY, VELOCITY_COVARIANCE, BodyState, euler_from_rotation
-from edgevo.autopilot.protocol import PX4, Message, Packed, mavlink
+from edgevo.autopilot.protocol import PX4, Message, Packer, mavlink
 from edgevo.config.autopilot import AutopilotConfig
 from edgevo.geometry.small import rotation_log
 
 WIRE_BYTES = {"odometry": 245, "vision-position": 129 + 69, "vision-delta": 56}
 MAX_DELTA_NS = 500_000_000
 _TRANSLATION_BLOCK = np.array([[0, 1, 2], [1, 6, 7], [2, 7, 11]])  # within an upper triangle
+_ODOMETRY_KIND, _ODOMETRY = mavlink.MAVLink_odometry_message, struct.Struct("<Q55f5B")
+_LOCAL_NED, _LOCAL_FRD, _BODY_FRD = mavlink.MAV_FRAME_LOCAL_NED, mavlink.MAV_FRAME_LOCAL_FRD, mavlink.MAV_FRAME_BODY_FRD
+_VIO = mavlink.MAV_ESTIMATOR_TYPE_VIO
 
 
 class PoseEncoder:
-    def __init__(self, config: AutopilotConfig) -> None:
-        self._config = config
+    def __init__(self, config: AutopilotConfig, packer: Packer) -> None:
+        self._config, self._packer = config, packer
         self._previous: BodyState | None = None
 
-    def messages(self, state: BodyState, firmware: str, headed: bool) -> list[Message]:
+    def encode(self, state: BodyState, firmware: str, headed: bool) -> bytes:
         """`firmware` is empty until a heartbeat is heard. Call it only for states that are sent."""
-        time_us = max(state.time_ns // 1000, 0)
+        time_us, packer = max(state.time_ns // 1000, 0), self._packer
         if self._config.message == "vision-position":
-            return [_position(state, time_us)] + ([] if firmware == PX4 else [_speed(state, time_us)])
+            position = packer.pack(_position(state, time_us))
+            return position if firmware == PX4 else position + packer.pack(_speed(state, time_us))
         if self._config.message == "vision-delta" and firmware != PX4:  # PX4 has no handler for it
             previous, self._previous = self._previous, state
             if previous and previous.resets == state.resets and 0 < state.time_ns - previous.time_ns <= MAX_DELTA_NS:
-                return [_delta(previous, state, time_us)]
-            return []
+                return packer.pack(_delta(previous, state, time_us))
+            return b""
         # ArduPilot drops any frame but FRD. NED says that x is north, which only the autopilot can have told us.
         north = firmware == PX4 and headed and self._config.px4_frame == "ned"
-        return [_odometry(state, time_us, mavlink.MAV_FRAME_LOCAL_NED if north else mavlink.MAV_FRAME_LOCAL_FRD)]
-
-
-def _odometry(state: BodyState, time_us: int, frame: int) -> Packed:
-    """Packed here, since pymavlink would take longer over its 61 fields than all the rest of `publish`."""
-    tail = frame, mavlink.MAV_FRAME_BODY_FRD, state.resets, mavlink.MAV_ESTIMATOR_TYPE_VIO, state.quality
-    payload = time_us.to_bytes(8, "little") + state.values.astype("<f4").tobytes() + bytes(tail)
-    return Packed(mavlink.MAVLink_odometry_message, payload)
+        # Packed here, since pymavlink would take longer over its 61 fields than all the rest of `publish`.
+        tail = _LOCAL_NED if north else _LOCAL_FRD, _BODY_FRD, state.resets, _VIO, state.quality
+        return packer.frame(_ODOMETRY_KIND, _ODOMETRY.pack(time_us, *state.values.tolist(), *tail))
 
 
 def _position(state: BodyState, time_us: int) -> Message:

@@ -3,11 +3,12 @@
 Its own parser throws away up to 280 bytes after a false start, and unpacks every message, wanted or not.
 """
 
+import binascii
 import re
 import struct
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
@@ -17,6 +18,7 @@ _FIRMWARES = {mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA: ARDUPILOT, mavlink.MAV_AUTOPI
 _NOT_VEHICLES = (mavlink.MAV_TYPE_ANTENNA_TRACKER, mavlink.MAV_TYPE_GCS, mavlink.MAV_TYPE_GIMBAL)
 _KINDS = {**dict.fromkeys((2, 3, 4, 13, 14, 15, 29, 35), "copter"), **dict.fromkeys((10, 11), "rover")}  # by MAV_TYPE
 _HEADER = struct.Struct("<BBBBBBHB")
+_MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _START = re.compile(b"[\xfd\xfe]")
 
 
@@ -62,31 +64,32 @@ def heartbeat(working: bool = True) -> Message:
     )
 
 
-class Packed(NamedTuple):
-    """A message whose payload is already in its wire form."""
-
-    kind: Any  # pymavlink's class for it
-    payload: bytes
-
-
 class Packer:
     """Numbers and frames messages as MAVLink 2."""
 
     def __init__(self, component_id: int) -> None:
+        self.system_id = 1
+        self._component_id, self._sequence = component_id, 0
         self._mav = mavlink.MAVLink(None, 1, component_id)
 
-    def pack(self, message: Message | Packed, system_id: int) -> bytes:
-        mav = self._mav
-        mav.srcSystem, mav.seq = system_id, (mav.seq + 1) % 256
-        if not isinstance(message, Packed):
-            return message.pack(mav)
-        kind, payload = message
-        header = _HEADER.pack(len(payload), 0, 0, mav.seq, system_id, mav.srcComponent, kind.id, 0)
-        return b"\xfd%b%b%b" % (header, payload, _checksum(header + payload, kind))
+    def pack(self, message: Message) -> bytes:
+        self._mav.srcSystem = self.system_id
+        self._mav.seq = self._sequence = (self._sequence + 1) % 256
+        return message.pack(self._mav)
+
+    def frame(self, kind: Any, payload: bytes) -> bytes:
+        """For a payload that is already in its wire form. `kind` is pymavlink's class for it."""
+        self._sequence = (self._sequence + 1) % 256
+        body = (
+            _HEADER.pack(len(payload), 0, 0, self._sequence, self.system_id, self._component_id, kind.id, 0) + payload
+        )
+        return b"\xfd" + body + _checksum(body, kind)
 
 
 def _checksum(header_and_payload: bytes, kind: Any) -> bytes:
-    return mavlink.x25crc(header_and_payload + bytes((kind.crc_extra,))).crc.to_bytes(2, "little")
+    """MAVLink's is the standard library's CRC-CCITT with every byte mirrored."""
+    mirrored = (header_and_payload + bytes((kind.crc_extra,))).translate(_MIRRORED)
+    return binascii.crc_hqx(mirrored, 0xFFFF).to_bytes(2, "big").translate(_MIRRORED)
 
 
 class Parser:

@@ -25,7 +25,8 @@ class Session:
         except OSError as error:
             raise EdgevoError(f"cannot open {url}: {error.strerror or error}") from None
         self._parser, self._unread = Parser(_WANTED), deque[Message]()
-        self._packer, self._system_id = Packer(mavlink.MAV_COMP_ID_ONBOARD_COMPUTER), system_id or 1
+        self.packer = Packer(mavlink.MAV_COMP_ID_ONBOARD_COMPUTER)
+        self.packer.system_id = system_id or 1
         self._next_heartbeat = 0.0
         self.armed = False
         try:
@@ -33,7 +34,7 @@ class Session:
         except BaseException:
             self.close()
             raise
-        self._system_id = self.vehicle.system_id
+        self.packer.system_id = self.vehicle.system_id
 
     def __enter__(self) -> "Session":
         return self
@@ -45,9 +46,12 @@ class Session:
         self._port.close()
 
     def send(self, message: Message) -> None:
+        self.write(self.packer.pack(message))
+
+    def write(self, frame: bytes) -> None:
         """May be lost, as on any link."""
         try:
-            self._port.write(self._packer.pack(message, self._system_id))
+            self._port.write(frame)
         except OSError as error:
             raise EdgevoError(f"{self.url} failed: {error.strerror}") from None
 

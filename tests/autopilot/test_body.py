@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -50,6 +52,13 @@ def test_the_covariances_follow_a_numeric_jacobian(seed):
     assert_allclose(
         full(state.values[VELOCITY_COVARIANCE])[:3, :3], body_from_world @ covariance[:3, :3] @ body_from_world.T
     )
+
+
+def test_any_dtype_and_layout_will_do_but_not_another_shape():
+    converter, pose = BodyConverter(np.eye(4)), transform(np.eye(3), (1, 2, 3))
+    estimate = Estimate(0, State.TRACKING, np.asfortranarray(pose), None, np.eye(6, dtype="f4"), [0, 0, 1], np.eye(3))
+    assert_allclose(converter.convert(estimate, np.eye(4), 0).position, (1, 2, 3))
+    assert converter.convert(replace(estimate, local_covariance=np.eye(3)), np.eye(4), 0) is None
 
 
 @pytest.mark.parametrize("pitch", [0.4, np.pi / 2, -np.pi / 2])
