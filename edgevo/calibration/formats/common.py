@@ -11,6 +11,7 @@ from edgevo.calibration.rig import rigid_transform
 from edgevo.calibration.text import read_text
 from edgevo.errors import InputError
 from edgevo.geometry.lens import Lens
+from edgevo.geometry.quaternion import rotation_from_quaternion
 
 Size = tuple[int, int]
 _MODEL_NAMES = {
@@ -67,9 +68,7 @@ def transform(rotation: NDArray[np.float64], translation: Sequence[float], name:
 def from_quaternion(translation: Sequence[float], xyzw: Sequence[float], name: str) -> NDArray[np.float64]:
     if not abs((length := np.linalg.norm(xyzw)) - 1) < 0.01:
         raise InputError(f"the quaternion of {name} has the length {length:.3g}; give a unit quaternion")
-    x, y, z, w = np.divide(xyzw, length)
-    cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    return transform(np.eye(3) + 2 * w * cross + 2 * cross @ cross, translation, name)
+    return transform(rotation_from_quaternion(xyzw), translation, name)
 
 
 def inverse(a_from_b: NDArray[np.float64]) -> NDArray[np.float64]:
