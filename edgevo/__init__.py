@@ -1,16 +1,17 @@
-"""Visual odometry for drones and rovers."""
+"""Visual odometry for drones and rovers. Public are the names here, and in `geometry`, `vision` and `sim`."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from edgevo.errors import EdgevoError, InputError
-from edgevo.records import Estimate, Frame, ImuSamples, Readings, State
+from edgevo.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from edgevo.calibration.rig import Camera, Imu, Rangefinder, Rig
     from edgevo.config.odometry import OdometryConfig
+    from edgevo.errors import EdgevoError, InputError
     from edgevo.geometry.lens import Lens
     from edgevo.odometry.odometry import Odometry
+    from edgevo.records import Estimate, Frame, ImuSamples, Readings, State
+    from edgevo.sources.opening import open_source
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,21 +31,16 @@ __all__ = [
     "State",
     "open_source",
 ]
-
-# Loaded on first use, so that `edgevo --help` does not wait for Numba and OpenCV.
-_HOMES = {
-    "Camera": "calibration.rig",
-    "Imu": "calibration.rig",
-    "Lens": "geometry.lens",
-    "Odometry": "odometry.odometry",
-    "OdometryConfig": "config.odometry",
-    "Rangefinder": "calibration.rig",
-    "Rig": "calibration.rig",
-    "open_source": "sources.opening",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'edgevo' has no attribute {name!r}")
-    return getattr(import_module(f"edgevo.{_HOMES[name]}"), name)
+# Not even NumPy loads yet: the command has to set its thread count first.
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "calibration.rig": ("Camera", "Imu", "Rangefinder", "Rig"),
+        "config.odometry": ("OdometryConfig",),
+        "errors": ("EdgevoError", "InputError"),
+        "geometry.lens": ("Lens",),
+        "odometry.odometry": ("Odometry",),
+        "records": ("Estimate", "Frame", "ImuSamples", "Readings", "State"),
+        "sources.opening": ("open_source",),
+    },
+)
