@@ -75,7 +75,7 @@ def _libraries() -> tuple[Any, Any]:
     except (ImportError, ValueError) as error:
         raise EdgevoError(
             f"GStreamer cannot be imported ({error}); run `sudo apt install python3-gi gir1.2-gstreamer-1.0`, "
-            "and make the virtual environment with --system-site-packages"
+            "then delete .venv and use tools/run, or make your virtual environment with --system-site-packages"
         ) from None
     Gst.init(None)
     return Gst, GLib

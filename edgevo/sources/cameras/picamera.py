@@ -125,7 +125,8 @@ def _libraries() -> tuple[Any, Any]:
     except ImportError as error:
         raise EdgevoError(
             f"Picamera2 cannot be imported ({error}); run `sudo apt install --no-install-recommends "
-            "python3-picamera2`, and make the virtual environment with --system-site-packages"
+            "python3-picamera2`, then delete .venv and use tools/run, or make your virtual environment with "
+            "--system-site-packages"
         ) from None
     except ValueError as error:
         raise EdgevoError(
