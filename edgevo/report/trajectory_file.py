@@ -1,6 +1,5 @@
 """Trajectories as TUM, EuRoC or KITTI text, and the pairing of two by time."""
 
-import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from edgevo.errors import InputError
 from edgevo.geometry.alignment import nearest_rotation
 from edgevo.geometry.checks import Array
+from edgevo.geometry.quaternion import rotation_from_quaternion
 from edgevo.sources.tables import NANOSECONDS, SECONDS, Table, read_table
 
 TUM_FIELDS, KITTI_FIELDS, EUROC_FIELDS = 8, 12, 17
@@ -21,7 +21,6 @@ _FIELDS = ("time", "px", "py", "pz", "qx", "qy", "qz", "qw")
 _SCALAR_FIRST = [0, 1, 2, 3, 5, 6, 7, 4]
 # tx, pos.x, p_RS_R_x; qw, orientation.w, q_RS_w
 _FIELD_NAME = re.compile(r"(?:field\.)?(?:pose\.)*(?:(q|ori|rot)|(?:[pt](?:os|ra|[_.]|(?=.$))|(?=.$))).*?([xyzw])")
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +32,6 @@ class Trajectory:
 
 def read_trajectory(path: Path) -> Trajectory:
     table = read_table(path, TUM_FIELDS)
-    if sum(title[-1:].isdigit() and not title[0].isalpha() for title in table.header[1:]) >= TUM_FIELDS - 1:
-        _log.warning("%s: the row above line %d does not start with a number, and is left out", path, table.lines[0])
     width, columns = len(table.rows[0]), _named_columns(table.header)
     if columns is None and width not in (TUM_FIELDS, KITTI_FIELDS, EUROC_FIELDS):
         raise table.error(
@@ -57,7 +54,7 @@ def read_trajectory(path: Path) -> Trajectory:
     values = _numbers(table, fields)
     lengths = np.linalg.norm(values[:, 3:], axis=1)
     _require(table, np.abs(lengths - 1) < ROUNDING, "the quaternion's length is not 1; check the order of the fields")
-    poses[:, :3, :3], poses[:, :3, 3] = _rotations(values[:, 3:] / lengths[:, None]), values[:, :3]
+    poses[:, :3, :3], poses[:, :3, 3] = rotation_from_quaternion(values[:, 3:]), values[:, :3]
     return Trajectory(path, _times_ns(table, time), poses)
 
 
@@ -103,7 +100,7 @@ def _times_ns(table: Table, column: int) -> NDArray[np.int64]:
     title = table.header[column].lower() if column < len(table.header) else ""
     says_so = re.search(r"(?<![a-z])ns\b", title)
     unit_ns = NANOSECONDS if says_so or np.abs(table.values([column])).max() > 4e9 else SECONDS
-    times = table.times_ns(unit_ns, column)
+    times = table.times_ns(unit_ns, column, repeats=True)
     if len(times) > 1 and np.median(np.diff(times)) < MIN_INTERVAL_NS:
         raise table.error(1, "the times seem to be milliseconds or microseconds; give seconds or nanoseconds")
     return times
@@ -119,8 +116,3 @@ def _numbers(table: Table, columns: list[int]) -> Array:
 def _require(table: Table, rows_pass: NDArray[np.bool_], problem: str) -> None:
     if not rows_pass.all():
         raise table.error(int(rows_pass.argmin()), problem)
-
-
-def _rotations(quaternions: Array) -> Array:
-    turn = np.cross(np.eye(3), quaternions[:, None, :3])
-    return np.eye(3) + 2 * quaternions[:, 3, None, None] * turn + 2 * turn @ turn

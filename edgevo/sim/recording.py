@@ -68,7 +68,7 @@ def _write_table(folder: Path, columns: Sequence[str], rows: Rows) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / "data.csv").open("w", encoding="ascii") as file:
         print("#timestamp [ns]", *columns, sep=",", file=file)
-        for time_ns, values in dict(rows).items():  # the format has no room for a repeated stamp
+        for time_ns, values in rows:
             print(time_ns, *values, sep=",", file=file)
 
 

@@ -125,7 +125,7 @@ def _read_samples(
 ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     table = read_table(path, 1 + len(names))
     places = [table.column(name, 1 + i) for i, name in enumerate(names)]
-    times, values = table.times_ns(NANOSECONDS), table.values(places)
+    times, values = table.times_ns(NANOSECONDS, repeats=True), table.values(places)
     if times[0] > frames_ns[-1] or times[-1] < frames_ns[0]:
         raise InputError(f"the times in {path} do not overlap the images'; give both in nanoseconds on one clock")
     if not (finite := np.isfinite(values).all(axis=1)).all():

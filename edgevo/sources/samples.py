@@ -12,7 +12,7 @@ MAX_DEPTH_GAP_NS = 20_000_000
 
 
 class SampleQueue:
-    """Rows of numbers with rising times."""
+    """Rows of numbers whose times never fall."""
 
     def __init__(self, times_ns: NDArray[np.int64], values: NDArray[np.float64]) -> None:
         self._times_ns, self._values = times_ns, values

@@ -60,6 +60,13 @@ def test_a_plot_never_replaces_a_file_that_was_not_named(files, tmp_path):
     assert "<b>" not in (tmp_path / "plot.SVG").read_text()
 
 
+def test_a_truth_may_repeat_a_stamp(files, tmp_path, capsys):
+    assert main(["eval", *files]) == 0
+    clean, rows = capsys.readouterr().out, (tmp_path / files[1]).read_text().splitlines(keepends=True)
+    (tmp_path / files[1]).write_text("".join(rows[:10] + rows[9:]))
+    assert (main(["eval", *files]), capsys.readouterr().out) == (0, clean)
+
+
 POSES = drive(5)[0]
 ROWS = tum_rows(POSES, START_S + np.arange(5) / 4)
 EUROC = np.column_stack([ROWS[:, 0] * 1e9, ROWS[:, [1, 2, 3, 7, 4, 5, 6]], np.zeros((5, 9))])
@@ -92,6 +99,8 @@ def test_every_form_gives_the_same_poses(tmp_path, form):
         (text_of(EUROC[:, :9]), [], "9 fields"),
         (text_of(ROWS[:2]) + text_of(EUROC[2:, :9]), [], "line 3"),
         (text_of(ROWS * [1e3, *[1] * 7]), [], "milliseconds"),
+        ("nan " + text_of(ROWS[:1, 1:]) + text_of(ROWS[1:]), [], "line 1: 'nan' is not a number"),
+        (text_of(ROWS[:2]) + "#VALUE! " + text_of(ROWS[2:3, 1:]) + text_of(ROWS[3:]), [], "line 3"),
         (text_of(ROWS[::-1]), [], "not later"),
         (text_of(ROWS * [1, np.nan, *[1] * 6]), [], "not finite"),
         (text_of(ROWS * [*[1] * 7, 5]), [], "quaternion"),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from edgevo import Camera, Lens, Rig, open_source
 from edgevo.calibration.rig_file import read_rig, rig_to_dict, write_rig
 from edgevo.cli.main import main
-from edgevo.sim import simulate
+from edgevo.sim import ImuModel, simulate
 from edgevo.sim.imu import IMU_FAULTS
 from edgevo.sim.recording import write_recording
 
@@ -63,6 +63,14 @@ def test_a_recording_with_an_imu_fault_can_be_opened(tmp_path, fault):
     frames = list(open_source(tmp_path / "run"))
     assert len(frames) == 12 and frames[0].images[0].shape == (64, 80) and len(frames[2].imu.times_ns) > 10
     assert read_rig(tmp_path / "run/mav0").cameras[0].lens == read_rig(tmp_path / "own.yaml").cameras[0].lens
+
+
+def test_an_autopilots_repeated_stamps_are_written(tmp_path):
+    run = simulate(seconds=2, rate_hz=1, imu=ImuModel(repeat_share=0.1))
+    write_recording(run, run, tmp_path)
+    made, read = (np.concatenate([frame.imu.times_ns for frame in frames]) for frames in (run, open_source(tmp_path)))
+    assert (np.diff(read) == 0).any()
+    assert_array_equal(made[: len(read)], read)
 
 
 @pytest.mark.parametrize("target", [".", "notes.txt", "notes.txt/run"])

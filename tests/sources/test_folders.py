@@ -166,6 +166,16 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+IMU = "mav0/imu0/data.csv"
+
+
+def test_a_repeated_imu_stamp_is_let_through_and_a_row_may_be_commented_out(tmp_path):
+    edit(euroc(tmp_path) / IMU, f"{IMU_TIMES_NS[320]},", f"{IMU_TIMES_NS[319]},")
+    edit(tmp_path / IMU, f"{IMU_TIMES_NS[330]},", f"#{IMU_TIMES_NS[330]},")
+    times = np.concatenate([frame.imu.times_ns for frame in open_source(tmp_path)]).tolist()
+    assert [times.count(IMU_TIMES_NS[i]) for i in (318, 319, 320, 330)] == [1, 2, 0, 0]
+
+
 HUGE_PNG = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + struct.pack(">II", 30000, 30000)
 
 
@@ -185,10 +195,17 @@ HUGE_PNG = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + struct.pack(">II", 30000, 30000)
         (lambda f: write_image(f / f"mav0/cam0/data/{TIMES_NS[5]}.png", image(0)[:50]), {}, "96x50 where 96x64"),
         (lambda f: edit(f / "mav0/cam0/data.csv", f"{TIMES_NS[2]},", "1.7E+18,"), {}, "line 4: the time is not later"),
         (lambda f: edit(f / "mav0/cam1/data.csv", "\n17", "\n18"), {}, "synchronise the cameras"),
-        (lambda f: edit(f / "mav0/imu0/data.csv", "\n1", "\n2"), {}, "do not overlap"),
-        (lambda f: (f / "mav0/imu0/data.csv").write_text(f"{START_NS},0,0,0,0,0,1"), {}, "do not show gravity"),
-        (lambda f: edit(f / "mav0/imu0/data.csv", ",7.5,", ",n/a,"), {}, "line 9.*not all numbers"),
-        (lambda f: edit(f / "mav0/imu0/data.csv", ",7.5,", ",7,5,"), {}, "line 9.*8 fields"),
+        (lambda f: edit(f / IMU, "\n1", "\n2"), {}, "do not overlap"),
+        (lambda f: (f / IMU).write_text(f"{START_NS},0,0,0,0,0,1"), {}, "do not show gravity"),
+        (lambda f: edit(f / IMU, f"{IMU_TIMES_NS[7]},", "#DIV/0!,"), {}, "line 9: '#DIV/0!' is not a number"),
+        (lambda f: edit(f / IMU, f"{IMU_TIMES_NS[7]},", "#####,"), {}, "line 9: '#####' is not a number"),
+        (lambda f: edit(f / IMU, f"{IMU_TIMES_NS[0]},", "soon,"), {}, "line 2: 'soon' is not a number"),
+        (lambda f: edit(f / IMU, f"{IMU_TIMES_NS[0]},", ","), {}, "line 2: .* has no time"),
+        (lambda f: edit(f / "mav0/cam0/data.csv", f"{TIMES_NS[2]},", "#REF!,"), {}, "line 4: '#REF!' is not"),
+        (lambda f: edit(f / IMU, f"{IMU_TIMES_NS[7]},", f"{IMU_TIMES_NS[5]},"), {}, "line 9: the time is not later"),
+        (lambda f: (f / IMU).write_text("1.7E+18,0,0,0,0,0,9.8\n" * 9), {}, "a spreadsheet has rounded"),
+        (lambda f: edit(f / IMU, ",7.5,", ",n/a,"), {}, "line 9.*not all numbers"),
+        (lambda f: edit(f / IMU, ",7.5,", ",7,5,"), {}, "line 9.*8 fields"),
     ],
 )
 def test_bad_input_is_named(spoil, arguments, said, tmp_path):
