@@ -5,7 +5,7 @@ A system is a 6x8 array: the 6x6 Hessian, then the gradient, then a column of pa
 
 import numpy as np
 
-from edgevo.geometry.cholesky import cholesky, cholesky_solve
+from edgevo.geometry.cholesky import cholesky, cholesky_inverse, cholesky_solve
 from edgevo.geometry.small import (
     ZERO,
     add,
@@ -52,6 +52,19 @@ def solve_pose_step(system: Floats2) -> tuple[Vec3, Vec3, float]:
     for i in range(6):
         gain -= step[i] * system[i, GRADIENT]
     return vec_at(step, 0), vec_at(step, 3), gain
+
+
+@helper
+def covariance_of_pose(information: Floats2, inflation: float, covariance: Floats2) -> bool:
+    """False if the 6x6 information is singular."""
+    factor = local_array(np.float64, 6, 6)
+    for i in range(6):
+        for j in range(6):
+            factor[i, j] = information[i, j] / inflation
+    if not cholesky(factor, 6):
+        return False
+    cholesky_inverse(factor, 6, covariance)
+    return True
 
 
 @helper

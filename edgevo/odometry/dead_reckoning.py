@@ -5,8 +5,8 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from edgevo.geometry.cholesky import cholesky, cholesky_inverse, cholesky_solve
-from edgevo.geometry.normal_equations import move_camera
+from edgevo.geometry.cholesky import cholesky, cholesky_solve
+from edgevo.geometry.normal_equations import covariance_of_pose, move_camera
 from edgevo.geometry.small import (
     add,
     add_scaled,
@@ -40,7 +40,7 @@ RECKONING = np.dtype(
         ("bias_variance", "f8"),  # of the gyro
         ("offset_variance", "f8"),
         ("mounting_variance", "f8"),
-        ("start_covariance", "f8", (6, 6)),  # against its points, in its own axes
+        ("start_information", "f8", (6, 6)),  # of its pose against its points, in its own axes
         # The frame's state, with the variances gained since the keyframe.
         ("velocity", "f8", 3),  # of the IMU, in the world
         ("rotation_variance", "f8"),
@@ -104,19 +104,18 @@ def blend(
     """
     state, rotation = reckoning[0], rotation_of(predicted)
     both, seen, pull = local_array(np.float64, 6, 6), local_array(np.float64, 6, 6), local_array(np.float64, 6)
-    apart, back = local_array(np.float64, 6), local_array(np.float64, 6)
+    apart, back, start = local_array(np.float64, 6), local_array(np.float64, 6), local_array(np.float64, 6, 6)
     put(apart, 0, unrotate(rotation, sub(translation_of(found), translation_of(predicted))))
     put(apart, 3, rotation_log(product(transposed(rotation), rotation_of(found))))
-    for i in range(6):
-        for j in range(6):
-            both[i, j] = information[i, j] / VISION_INFLATION
-    if not cholesky(both, 6):
+    if not (
+        covariance_of_pose(information, VISION_INFLATION, seen)
+        and covariance_of_pose(state.start_information, 1.0, start)
+    ):
         return np.inf
-    cholesky_inverse(both, 6, seen)
     for i in range(6):
         seen[i, i] += shift_variance if i < 3 else 0.0
         for j in range(6):
-            both[i, j] = seen[i, j] + state.start_covariance[i, j]
+            both[i, j] = seen[i, j] + start[i, j]
         both[i, i] += state.position_variance if i < 3 else state.rotation_variance
         pull[i] = apart[i]
     if not cholesky(both, 6):

@@ -24,7 +24,7 @@ def checked(frame: Frame, rig: Rig) -> Frame:
         if not frame.depth.flags.c_contiguous:
             frame = replace(frame, depth=np.ascontiguousarray(frame.depth))
     imu = frame.imu
-    if imu and (count := len(imu.times_ns)) and not np.shape(imu.gyro) == np.shape(imu.accel) == (count, 3):
+    if imu and (count := len(imu.times_ns)) and not imu.gyro.shape == imu.accel.shape == (count, 3):
         raise InputError(f"the frame has {count} IMU stamps, so gyro and accel must have the shape ({count}, 3)")
     for readings in (frame.ranges, frame.wheel_speeds):
         if readings is not None and np.shape(readings.values) != (len(readings.times_ns),):

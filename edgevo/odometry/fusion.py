@@ -62,7 +62,9 @@ class Fusion:
             moved = np.array([tracker.found_pose[:3, 3], predicted[:3, 3]]) - self._mapper.newest_pose[:3, 3]
             variances = np.cumsum(np.sum(moved**2, axis=1)).tolist()
         poses = predicted, tracker.found_pose
-        agrees = any(self.inertial.blend(*poses, tracker.information, variance, twist) for variance in variances)
+        for variance in variances:
+            if agrees := self.inertial.blend(*poses, tracker.information, variance, twist):
+                break
         if self.inertial.discredited:
             self.restart(DISAGREES)
         return agrees
@@ -137,7 +139,7 @@ class Fusion:
             return False
         self._calibrations.append((self.inertial.camera_from_imu.copy(), self.inertial.time_offset_s))
         if self._world.scale_guessed:
-            covariance = window.covariance(np.arange(3) + 6 * window.order[-1])
+            covariance = window.pose_covariance(window.order[-1])[:3, :3]
             arm = self._mapper.newest_pose[:3, 3] - window.origin
             proven = arm @ covariance @ arm < (PROVEN_SCALE_DEVIATION * (arm @ arm)) ** 2
             self._world.scale_guessed = not (proven and np.linalg.norm(arm) * tracker.nearness * tracker.focal_px > 10)

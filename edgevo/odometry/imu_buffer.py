@@ -40,7 +40,7 @@ def _append(
 ) -> tuple[int, int]:
     """Returns the new count, and how many samples were not numbers."""
     broken = 0
-    for k in range(len(times_ns)):
+    for k in range(max(len(times_ns) + count - len(samples), 0), len(times_ns)):
         sample, sound = samples[count], True
         sample[TIME] = 1e-9 * (times_ns[k] - epoch_ns)
         for axis in range(3):
@@ -89,12 +89,11 @@ class ImuBuffer:
         if imu is None or not len(imu.times_ns):
             self._excuse = self._excuse if len(self.samples) else ""
             return
-        count, newest = len(self.samples), slice(-CAPACITY // 2, None)
+        count = len(self.samples)
         if count >= CAPACITY // 2 and count + len(imu.times_ns) >= CAPACITY:
-            self._all[: CAPACITY // 2], count = self.samples[newest], CAPACITY // 2
-        newest = slice(count + 1 - CAPACITY, None)
-        arrays = np.array(imu.times_ns[newest], np.int64), np.array(imu.gyro[newest], float, order="C")
-        accel = np.array(imu.accel[newest], float, order="C")
+            self._all[: CAPACITY // 2], count = self.samples[-CAPACITY // 2 :], CAPACITY // 2
+        arrays = np.array(imu.times_ns, np.int64), np.array(imu.gyro, float, order="C")
+        accel = np.array(imu.accel, float, order="C")
         noise = self._floors, self._shake_share
         total, broken = _append(*arrays, accel, epoch_ns, now_s, *noise, self._state, self._all, count)
         self.samples = self._all[:total]

@@ -41,7 +41,6 @@ class Inertial:
         self._chain: list[int] = []  # the slots that have a motion, from the oldest
         self._deltas = np.zeros(1, DELTA)
         self._reckoning = np.zeros(1, RECKONING)
-        self.reckoning = self._reckoning[0]
         self._strikes = 0
         self._factor_cost = 0.0
         precompile(predict, blend, add_imu_factor)
@@ -53,6 +52,12 @@ class Inertial:
     @property
     def time_offset_s(self) -> float:
         return float(self._offset_s[0])
+
+    @property
+    def variances(self) -> tuple[float, float, float]:
+        """Of the last prediction's position, rotation and velocity, along each axis."""
+        reckoning = self._reckoning[0]
+        return reckoning["position_variance"], reckoning["rotation_variance"], reckoning["velocity_variance"]
 
     def attach(self, alignment: Alignment, start: Start, time_s: float, gives_scale: bool) -> None:
         """At the newest keyframe. The window must already be level and in metres."""
@@ -107,19 +112,18 @@ class Inertial:
             eliminate(window.prior, FULL_SIZE, columns[oldest], MOTION_SIZE)
             columns[oldest] = -1
         motion = window.keyframes["motion"][self._chain[-1]].copy()
-        motion[:3] = self.reckoning["velocity"] @ window.poses[slot, :3, :3]
+        motion[:3] = self._reckoning[0]["velocity"] @ window.poses[slot, :3, :3]
         self._give_motion(slot, time_s, motion)
 
     def review(self, information: Floats2) -> bool:
         """After the window's adjustment. False if that bent the IMU past belief."""
-        keyframe, reckoning = self._window.keyframes[self._chain[-1]], self.reckoning
-        columns = np.arange(10)
-        columns[:6] += keyframe["motion_column"]
-        columns[6:] += TIME_OFFSET - 6
+        keyframe, reckoning = self._window.keyframes[self._chain[-1]], self._reckoning[0]
+        first = int(keyframe["motion_column"])
+        columns = np.array([*range(first, first + 6), *range(TIME_OFFSET, MOTIONS)])
         variances, motion = self._window.covariance(columns).diagonal().tolist(), keyframe["motion"].tolist()
         reckoning["start_velocity_variance"], reckoning["bias_variance"] = max(variances[:3]), max(variances[3:6])
         reckoning["offset_variance"], reckoning["mounting_variance"] = variances[6], max(variances[7:])
-        reckoning["start_covariance"] = np.linalg.inv(information)
+        reckoning["start_information"] = information
         plausible = max(map(abs, motion[3:6])) < MAX_GYRO_BIAS and max(map(abs, motion[6:])) < MAX_ACCEL_BIAS
         cost = max((self._add_factor(*pair, _NO_EQUATIONS) for pair in pairwise(self._chain)), default=0.0)
         cost_before, self._factor_cost = self._factor_cost, cost

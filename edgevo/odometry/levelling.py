@@ -14,6 +14,7 @@ from edgevo.optimize.preintegration import DELTA, TIME, preintegrate_intervals
 POSES = 48
 SPACING_S = 0.045
 MIN_SPAN_S = 0.09
+MIN_SCALE_SPAN_S = 0.5
 REJOIN_SPAN_S = 1.0  # after a fault
 TILT_DEVIATION_RAD = 0.035
 SCALE_DEVIATION = 0.06
@@ -57,7 +58,9 @@ class Levelling:
 
     def attempt(self, known: Knowledge) -> tuple[Alignment, Start] | None:
         """Tries less often as the path grows, which bounds the cost."""
-        if self.span_s < self._least_span_s or self._path[-1][0] - self._tried_s < 0.1 * self.span_s:
+        if self.span_s < self._least_span_s or self._path[-1][0] - self._tried_s < 0.12 * self.span_s:
+            return None
+        if known.scale_deviation is None and self.span_s < MIN_SCALE_SPAN_S:
             return None
         self._tried_s = self._path[-1][0]
         try:

@@ -3,22 +3,45 @@
 import numpy as np
 
 from edgevo.calibration.rig import Rig
+from edgevo.geometry.small import put, vec
+from edgevo.jit import kernel, precompile
+from edgevo.jit.arrays import Floats2
 from edgevo.odometry.mapper import Mapper
 from edgevo.odometry.places.places import Places, Relocation
 from edgevo.odometry.tracker import Tracker
+from edgevo.vision.tracks import Tracks
 
 RECALLED_DEVIATION = 0.05  # of a recognised point's inverse distance, as a share
 
 
+@kernel
+def _list_points(tracks: Tracks, points: Floats2) -> int:
+    """Rows of pixel, ray, nearness and its deviation. Returns how many."""
+    count = 0
+    for track in tracks:
+        if track.live and track.misses == 0:
+            point, count = points[count], count + 1
+            point[0], point[1], point[5], point[6] = (
+                track.pixel[0],
+                track.pixel[1],
+                track.nearness,
+                track.rho_variance**0.5,
+            )
+            put(point, 2, vec(track.ray))
+    return count
+
+
 def places_for(rig: Rig, loops: bool) -> Places:
+    precompile(_list_points)
     return Places(rig.cameras[0].lens, 4 if rig.imu else 6 if rig.has_scale else 7, loops)
 
 
 def remember(places: Places, tracker: Tracker, time_ns: int) -> None:
-    tracks = tracker.tracks
-    chosen = np.flatnonzero(tracks["live"] & (tracks["misses"] == 0))
-    points = tracks["pixel"][chosen], tracks["ray"][chosen], tracks["nearness"][chosen]
-    places.add_keyframe(time_ns, tracker.before, tracker.pose, *points, np.sqrt(tracks["rho_variance"][chosen]))
+    points = np.empty((len(tracker.tracks), 7))
+    points = points[: _list_points(tracker.tracks, points)]
+    places.add_keyframe(
+        time_ns, tracker.before, tracker.pose, points[:, :2], points[:, 2:5], points[:, 5], points[:, 6]
+    )
 
 
 def recall_tracks(relocation: Relocation, tracker: Tracker, mapper: Mapper) -> None:

@@ -20,8 +20,9 @@ from edgevo.geometry.small import (
     unrotate,
     vec_at,
 )
-from edgevo.jit import kernel
-from edgevo.jit.arrays import Floats1, Floats2
+from edgevo.jit import helper, kernel
+from edgevo.jit.arrays import Floats1, Floats2, Vec3
+from edgevo.vision.measurement import MIDDLE_ROW, SHIFT, TURN
 
 STEADINESS = 0.8
 
@@ -41,22 +42,32 @@ def pixels_apart(one: Floats2, other: Floats2, nearness: float, focal_px: float)
     return focal_px * (norm(turn) + nearness * norm(sub(translation_of(one), translation_of(other))))
 
 
-@kernel
-def steady_twist(twist: Floats1, usual_velocity: Floats1, nearness: float) -> None:
-    """Move the velocity most of the way to the usual one, and turn so that the image's centre still flows as fast.
-
-    Between two frames a shift is hard to tell from a turn, and vehicles change their turning more briskly.
-    """
-    change = scaled(sub(vec_at(twist, 0), vec_at(usual_velocity, 0)), STEADINESS)
-    put(twist, 0, sub(vec_at(twist, 0), change))
-    put(twist, 3, add_scaled(vec_at(twist, 3), cross((0.0, 0.0, 1.0), change), nearness))
-
-
-@kernel
-def measure_twist(before: Floats2, after: Floats2, seconds: float, twist: Floats1) -> None:
+@helper
+def _measure(before: Floats2, after: Floats2, seconds: float, twist: Floats1) -> None:
     """The inverse of `advance`."""
     rotation = rotation_of(before)
     turn = rotation_log(product(transposed(rotation), rotation_of(after)))
     shift = unrotate(rotation, sub(translation_of(after), translation_of(before)))
     put(twist, 0, scaled(unrotate(rotation_exp(scaled(turn, 0.5)), shift), 1.0 / seconds))
     put(twist, 3, scaled(turn, 1.0 / seconds))
+
+
+@kernel
+def measure_twist(before: Floats2, after: Floats2, seconds: float, twist: Floats1) -> None:
+    _measure(before, after, seconds, twist)
+
+
+@kernel
+def measure_sweep(
+    before: Floats2, after: Floats2, seconds: float, nearness: float, usual: Vec3, sweep: Floats1
+) -> Vec3:
+    """Set a sweep's motion, and return its shift. That stays near `usual`, the last one, unless this is all zero.
+
+    Between two frames a shift is hard to tell from a turn, and vehicles change their turning more briskly. So the
+    turn takes over the rest, and the image's centre still flows as fast.
+    """
+    _measure(before, after, seconds * (2.0 * sweep[MIDDLE_ROW] + 1.0), sweep)
+    change = scaled(sub(vec_at(sweep, SHIFT), usual), STEADINESS if norm(usual) > 0.0 else 0.0)
+    put(sweep, SHIFT, sub(vec_at(sweep, SHIFT), change))
+    put(sweep, TURN, add_scaled(vec_at(sweep, TURN), cross((0.0, 0.0, 1.0), change), nearness))
+    return vec_at(sweep, SHIFT)

@@ -1,9 +1,5 @@
 """Words the estimate: whether a pose may go out, how sure it is, and what is amiss."""
 
-import math
-
-import numpy as np
-
 from edgevo.calibration.rig import Rig
 from edgevo.config.odometry import OdometryConfig
 from edgevo.jit.arrays import Floats1, Floats2
@@ -12,7 +8,7 @@ from edgevo.odometry.levelling import NO_SCALE_YET
 from edgevo.odometry.mono_start import WAITING
 from edgevo.odometry.places.places import Places
 from edgevo.odometry.tracker import Fix, Tracker
-from edgevo.odometry.uncertainty import FRAME, LOCAL, TOTAL
+from edgevo.odometry.uncertainty import Extra
 from edgevo.odometry.world import World
 from edgevo.records import Estimate, Frame, State
 
@@ -21,7 +17,6 @@ LEVELLING_PATIENCE_S = 1.0  # then poses go out although the IMU has not said wh
 POOR_FIT = 2.5
 ACCELERATION_RAD = 0.5  # a second squared, as parallax: what a velocity from two frames lags by
 UNKNOWN_SPEED = 10.0
-_EYE = np.eye(3)
 
 
 class Publisher:
@@ -47,28 +42,23 @@ class Publisher:
         tracker, fusion = self._tracker, self._keyframing.fusion
         if reason := self._withheld(now_s):
             return self.nothing(frame, reason)
-        covariances = self._keyframing.uncertainty.of_frame(pose, tracker.information)
         if blended and fusion:
-            velocity_covariance = _EYE * fusion.inertial.reckoning["velocity_variance"]
+            extra = 0.0, 0.0, fusion.inertial.variances[-1], 0.0
         elif seconds:
-            lag = ACCELERATION_RAD * 0.5 * seconds / tracker.nearness
-            velocity_covariance = covariances[FRAME, :3, :3] * (2 / seconds**2) + _EYE * lag**2
+            extra = 0.0, 0.0, (ACCELERATION_RAD * 0.5 * seconds / tracker.nearness) ** 2, 2 / seconds**2
         else:
-            velocity_covariance = _EYE * UNKNOWN_SPEED**2
+            extra = 0.0, 0.0, UNKNOWN_SPEED**2, 0.0
         reason = self._amiss(now_s)
         quality = min(fix.inliers / self._enough, 1.0) * min(1.5 / fix.noise, 1.0) * (0.7 if reason else 1.0)
         state = State.DEGRADED if reason else State.TRACKING
-        return self._estimate(frame, state, pose, twist, covariances, velocity_covariance, quality, reason)
+        return self._estimate(frame, state, pose, twist, extra, quality, reason)
 
     def coasting(self, frame: Frame, pose: Floats2, twist: Floats1, spent: float, reason: str) -> Estimate:
         """`spent` is the share of the time that the IMU may carry the pose."""
         assert self._keyframing.fusion
-        reckoning = self._keyframing.fusion.inertial.reckoning
-        covariances = self._keyframing.uncertainty.of_frame(pose, self._tracker.information)
-        covariances += 2 * np.diag(np.repeat([reckoning["position_variance"], reckoning["rotation_variance"]], 3))
-        velocity_covariance = _EYE * reckoning["velocity_variance"]
-        quality = 0.3 * (1 - spent)
-        return self._estimate(frame, State.COASTING, pose, twist, covariances, velocity_covariance, quality, reason)
+        position, rotation, velocity = self._keyframing.fusion.inertial.variances
+        extra = 2 * position, 2 * rotation, velocity, 0.0
+        return self._estimate(frame, State.COASTING, pose, twist, extra, 0.3 * (1 - spent), reason)
 
     def _withheld(self, now_s: float) -> str:
         world, fusion, gauges = self._world, self._keyframing.fusion, self._keyframing.scale.gauges
@@ -98,35 +88,15 @@ class Publisher:
         return ""
 
     def _estimate(
-        self,
-        frame: Frame,
-        state: State,
-        pose: Floats2,
-        twist: Floats1,
-        covariances: np.ndarray,
-        velocity_covariance: Floats2,
-        quality: float,
-        reason: str,
+        self, frame: Frame, state: State, pose: Floats2, twist: Floats1, extra: Extra, quality: float, reason: str
     ) -> Estimate:
-        world, velocity, pose = self._world, pose[:3, :3] @ twist[:3], pose.copy()
-        if not math.isfinite(covariances.sum() + velocity_covariance[0, 0] + velocity[0] + twist[3] + pose[0, 3]):
+        world, mapped = self._world, None
+        arrays = self._keyframing.uncertainty.describe(pose, twist, self._tracker.information, extra)
+        if arrays is None:
             return self.nothing(frame, "the estimate has no bounds; face something with more detail")
         world.published = self._ever_published = True
         if self._loops:
             self._places.record(frame.time_ns, pose)
-        return Estimate(
-            frame.time_ns,
-            state,
-            pose,
-            covariances[TOTAL],
-            covariances[LOCAL],
-            velocity,
-            velocity_covariance,
-            twist[3:].copy(),
-            self._places.map_from_camera(pose) if self._loops else None,
-            world.metric,
-            world.level,
-            world.resets,
-            max(round(100 * quality), 1),
-            reason,
-        )
+            mapped = self._places.map_from_camera(pose.copy())
+        percent = max(round(100 * quality), 1)
+        return Estimate(frame.time_ns, state, *arrays, mapped, world.metric, world.level, world.resets, percent, reason)

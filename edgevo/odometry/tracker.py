@@ -7,9 +7,10 @@ import numpy as np
 from edgevo.calibration.rig import Camera
 from edgevo.geometry import pnp
 from edgevo.geometry.checks import DegenerateError
+from edgevo.geometry.small import ZERO
 from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats1, Floats2, Image
-from edgevo.odometry.motion import measure_twist, steady_twist
+from edgevo.odometry.motion import measure_sweep
 from edgevo.optimize.pose import MAX_NOISE, solve_pose
 from edgevo.optimize.readout import ReadoutLearner
 from edgevo.vision.direct import align_frames
@@ -47,20 +48,20 @@ class Tracker:
         self.found_pose = np.eye(4)  # of `now`
         self.information = np.eye(6)  # of the last pose found, for a shift and a turn in the camera's axes
         self._found_information = np.eye(6)
-        self._twist, self._seconds = np.zeros(6), 0.0
-        self._velocity: Floats1 | None = None  # over the last few frames
+        self._seconds = 0.0
+        self._shift = self._found_shift = ZERO  # of the sweep
         self.live = 0
         self.noise = 1.0  # the errors' usual size, over what the patches promise
         self.nearness = 1.0  # the median
         self.correlation = 1.0
         self.parallax_rad = 0.0  # against the newest keyframe
-        precompile(build_pyramid, align_frames, follow_tracks, solve_pose, settle_tracks, steady_twist, *pnp.KERNELS)
+        precompile(build_pyramid, align_frames, follow_tracks, solve_pose, settle_tracks, measure_sweep, *pnp.KERNELS)
 
     def use(self, camera: Camera) -> None:
         self.lens, self.focal_px = camera.lens.packed(), camera.lens.fx
 
     def clear(self) -> None:
-        self.tracks["live"], self.live, self._velocity = False, 0, None
+        self.tracks["live"], self.live, self._shift = False, 0, ZERO
 
     def load(self, image: Image) -> None:
         self.now.build(image)
@@ -98,7 +99,7 @@ class Tracker:
         return fix
 
     def accept(self, fix: Fix, keyframe_pose: Floats2) -> None:
-        self._velocity = self.sweep[:3] * self._height
+        self._shift = self._found_shift if self._seconds else ZERO
         self.noise = NOISE_MEMORY * self.noise + (1 - NOISE_MEMORY) * fix.noise
         self.live, nearness, self.correlation, self.parallax_rad = settle_tracks(
             self.now.layout, self.lens, self.found_pose, keyframe_pose, self.tracks
@@ -121,10 +122,7 @@ class Tracker:
         if align:
             align_frames(*images, self.pose, pose, self.tracks, len(self.now) - 1, 2)
         if self._seconds:
-            measure_twist(self.pose, pose, self._seconds, self._twist)
-            if self._velocity is not None:
-                steady_twist(self._twist, self._velocity, self.nearness)
-            self.set_shutter_motion(self._twist)
+            self._found_shift = measure_sweep(self.pose, pose, self._seconds, self.nearness, self._shift, self.sweep)
         in_view = follow_tracks(*images, self.sweep, pose, self.tracks, self.sources, self._patches, thorough)
         if ransac:
             self._vote(pose)

@@ -1,11 +1,13 @@
 """A frame's covariance: its own solve, its keyframe against the window's anchor, and the anchors' drift."""
 
+import math
+
 import numpy as np
 
-from edgevo.geometry.cholesky import cholesky, cholesky_inverse
-from edgevo.geometry.small import hat, put_block, rotation_of, sub, translation_of, vec
+from edgevo.geometry.normal_equations import covariance_of_pose
+from edgevo.geometry.small import hat, put, put_block, put_pose, rotate, rotation_of, sub, translation_of, vec, vec_at
 from edgevo.jit import helper, kernel, local_array, precompile
-from edgevo.jit.arrays import Floats1, Floats2, Floats3
+from edgevo.jit.arrays import Floats1, Floats2
 from edgevo.optimize.state import VISUAL_SIZE
 from edgevo.optimize.window import Window
 
@@ -13,7 +15,9 @@ from edgevo.optimize.window import Window
 WINDOW_INFLATION = 3.0
 FRAME_INFLATION = 1.5
 SCALE_DRIFT = 4e-3  # of a free scale, for each anchor
-TOTAL, LOCAL, FRAME = range(3)
+# Variances to add to the position, the rotation and the velocity; then the velocity's share of the frame's own.
+Extra = tuple[float, float, float, float]
+Description = tuple[Floats2, Floats2, Floats2, Floats1, Floats2, Floats1]  # in the order of an Estimate's fields
 
 
 @helper
@@ -42,26 +46,43 @@ def _lever(origin: Floats1, pose: Floats2, jacobian: Floats2) -> None:
 
 
 @kernel
-def _combine(
-    pose: Floats2, information: Floats2, origin: Floats1, keyframe: Floats2, drift: Floats2, out: Floats3
-) -> None:
-    factor, own = local_array(np.float64, 6, 6), local_array(np.float64, 6, 6)
+def _describe(
+    pose: Floats2,
+    twist: Floats1,
+    information: Floats2,
+    origin: Floats1,
+    keyframe: Floats2,
+    drift: Floats2,
+    extra: Extra,
+    out: Description,
+) -> bool:
+    """Fill `out`, which is zero. False if something is not finite."""
+    world_from_camera, total, local, velocity, velocity_covariance, angular_velocity = out
+    position_variance, rotation_variance, velocity_variance, differencing = extra
+    own = local_array(np.float64, 6, 6)
     lever, to_world = local_array(np.float64, 6, 7), local_array(np.float64, 6, 6)
-    for i in range(6):
-        for j in range(6):
-            factor[i, j] = information[i, j]
-    if cholesky(factor, 6):
-        cholesky_inverse(factor, 6, own)
+    if not covariance_of_pose(information, FRAME_INFLATION, own):
+        return False
     put_block(to_world, 0, 0, rotation_of(pose))
     put_block(to_world, 3, 3, rotation_of(pose))
     _lever(origin, pose, lever)
-    _add_mapped(to_world, own, FRAME_INFLATION, out[FRAME])
-    _add_mapped(lever, keyframe, WINDOW_INFLATION, out[LOCAL])
-    _add_mapped(lever, drift, 1.0, out[TOTAL])
+    _add_mapped(to_world, own, 1.0, local)
+    for i in range(3):
+        for j in range(3):
+            velocity_covariance[i, j] = differencing * local[i, j] + velocity_variance * (i == j)
+        local[i, i] += position_variance
+        local[3 + i, 3 + i] += rotation_variance
+    _add_mapped(lever, keyframe, WINDOW_INFLATION, local)
+    _add_mapped(lever, drift, 1.0, total)
+    put_pose(world_from_camera, rotation_of(pose), translation_of(pose))
+    put(velocity, 0, rotate(rotation_of(pose), vec(twist)))
+    put(angular_velocity, 0, vec_at(twist, 3))
+    world_from_camera[3, 3], everything = 1.0, velocity_variance
     for i in range(6):
         for j in range(6):
-            out[LOCAL, i, j] += out[FRAME, i, j]
-            out[TOTAL, i, j] += out[LOCAL, i, j]
+            total[i, j] += local[i, j]
+            everything += total[i, j] + twist[j]
+    return math.isfinite(everything)
 
 
 @kernel
@@ -80,7 +101,7 @@ class Uncertainty:
         self._drift = np.zeros((7, 7))  # shift, turn and the logarithm of scale
         self._next: Floats2 | None = None  # the drift about the next anchor
         self._tilt_was_measured = False
-        precompile(_combine, _carry)
+        precompile(_describe, _carry)
 
     def clear(self) -> None:
         self._origin, self._keyframe = self._window.origin.copy(), np.zeros((6, 6))
@@ -100,16 +121,18 @@ class Uncertainty:
         elif self._tilt_was_measured:  # the anchor now keeps the tilt that the IMU left it
             self._drift[3:5, 3:5] = WINDOW_INFLATION * self._keyframe[3:5, 3:5]
         self._origin, self._next, self._tilt_was_measured = window.origin.copy(), None, tilt_is_measured
-        self._keyframe = window.covariance(np.arange(6) + 6 * window.order[-1])
+        self._keyframe = window.pose_covariance(window.order[-1])
         if leaver == window.order[0]:
             heir, carried = window.order[1], np.zeros((7, 7))
-            _carry(self._origin, window.poses[heir], self._drift, window.covariance(np.arange(6) + 6 * heir), carried)
+            _carry(self._origin, window.poses[heir], self._drift, window.pose_covariance(heir), carried)
             if window.free_scale:
                 carried[6, 6] += SCALE_DRIFT**2
             self._next = carried
 
-    def of_frame(self, pose: Floats2, information: Floats2) -> Floats3:
-        """The covariances TOTAL, LOCAL and FRAME."""
-        out = np.zeros((3, 6, 6))
-        _combine(pose, information, self._origin, self._keyframe, self._drift, out)
-        return out
+    def describe(self, pose: Floats2, twist: Floats1, information: Floats2, extra: Extra) -> Description | None:
+        """An estimate's arrays, or None if something is not finite."""
+        zeros = np.zeros
+        out = zeros((4, 4)), zeros((6, 6)), zeros((6, 6)), zeros(3), zeros((3, 3)), zeros(3)
+        return (
+            out if _describe(pose, twist, information, self._origin, self._keyframe, self._drift, extra, out) else None
+        )

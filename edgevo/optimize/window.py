@@ -17,6 +17,7 @@ TOE_HELD = 1e13
 ITERATIONS, FIRST_ITERATIONS = 3, 12  # the second for a window whose depths are still guesses
 SMALL_GAIN = 0.15  # of the cost; a step that gains less is the last one
 LANDMARKS_PER_TRACK = 4
+_COLUMNS = np.arange(STRIDE)
 
 
 class Window:
@@ -96,9 +97,12 @@ class Window:
         covariance_of(self._equations, self.size, columns, covariance)
         return covariance
 
+    def pose_covariance(self, slot: int) -> Floats2:
+        return self.covariance(_COLUMNS[6 * slot : 6 * slot + 6])
+
     def free_toe(self) -> float:
         """Where the toe would be if it were not held, as of the last `adjust`."""
-        information = 1 / self.covariance(np.array([TOE]))[0, 0]
+        information = 1 / self.covariance(_COLUMNS[TOE : TOE + 1])[0, 0]
         return self.held_toe + (self._toe[0] - self.held_toe) * information / max(information - TOE_HELD, 1.0)
 
     def leaver(self, nearness: float) -> int | None:

@@ -8,12 +8,17 @@ import math
 
 import numpy as np
 
+from edgevo.geometry.cholesky import cholesky, cholesky_solve
 from edgevo.geometry.projection import project, unproject
 from edgevo.geometry.small import (
     add_scaled,
     cross,
     dot,
     norm,
+    orthonormal,
+    product,
+    put_block,
+    rotation_exp,
     rotation_of,
     scaled,
     translation_of,
@@ -33,6 +38,8 @@ MIN_SEARCH_CORRELATION = 0.65
 UNIQUENESS = 0.6  # the best match lacks at most this share of the correlation that the second best lacks
 MAX_OFF_LINE = 8.0  # standard deviations
 REACH = 0.2  # the largest disparity, as a share of the image's width
+TILT_DEVIATION_RAD = 2e-3  # of the right camera's pitch and roll, as calibrated
+TILT_MEMORY = 0.97
 DEPTH_NOISE = 0.004  # 1/m: triangulating sensors have a constant error in inverse depth
 DEPTH_STEP = 0.04  # relative; more between neighbours is an edge, where depth and colour disagree
 
@@ -74,6 +81,7 @@ def match_stereo(
     lens: Floats1,
     left_from_right: Floats2,
     toe_axis: Vec3,
+    toe_rad: float,
     tracks: Tracks,
     misfit: Floats2,
 ) -> tuple[int, int]:
@@ -81,7 +89,7 @@ def match_stereo(
 
     `misfit` (3x4) gathers the normal equations of the right camera's turn from the distances to the epipolar lines.
     """
-    rotation = rotation_of(left_from_right)
+    rotation = product(rotation_exp(scaled(toe_axis, toe_rad)), rotation_of(left_from_right))
     baseline, toe = unrotate(rotation, translation_of(left_from_right)), unrotate(rotation, toe_axis)
     patch, coarse_patch = local_array(np.float32, PATCH_SIZE), local_array(np.float32, PATCH_SIZE)
     level, tried, matched = len(layout) - 1, 0, 0
@@ -127,6 +135,21 @@ def match_stereo(
             misfit[i, 3] += trust * slope[i] * distance
         matched += 1
     return tried, matched
+
+
+@kernel
+def follow_tilt(misfit: Floats2, toe_axis: Vec3, information: Floats2, left_from_right: Floats2) -> None:
+    """Turn the right camera by `misfit`, but not about the toe. `information` (3x3) is a fading memory."""
+    factor, turn = local_array(np.float64, 3, 3), local_array(np.float64, 3)
+    toe = unrotate(rotation_of(left_from_right), toe_axis)
+    for i in range(3):
+        turn[i] = -misfit[i, 3]
+        for j in range(3):
+            information[i, j] = TILT_MEMORY * information[i, j] + misfit[i, j]
+            factor[i, j] = information[i, j] + 1e16 * toe[i] * toe[j] + TILT_DEVIATION_RAD**-2 * (i == j)
+    if cholesky(factor, 3):
+        cholesky_solve(factor, 3, turn)
+        put_block(left_from_right, 0, 0, orthonormal(product(rotation_of(left_from_right), rotation_exp(vec(turn)))))
 
 
 @kernel
