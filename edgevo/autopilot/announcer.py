@@ -12,11 +12,15 @@ REMIND_NS = 15 * SECOND_NS
 TEXT_BYTES = 50
 
 
-def _shortened(text: str) -> str:
-    """A cause without its cure reads better than half a sentence."""
-    if len(text) > TEXT_BYTES:
-        text = text.partition(";")[0]
-    return text if len(text) <= TEXT_BYTES else text[: TEXT_BYTES + 1].rpartition(" ")[0].rstrip(",:")
+def _text(label: str, reason: str) -> str:
+    """The fullest wording that fits. A reason is a cause, then a semicolon and a cure."""
+    if reason in ("", label):
+        return f"edgevo: {label}"
+    cause = reason.partition(";")[0]
+    wordings = [f"edgevo: {label}: {reason}", f"edgevo: {label}: {cause}"]
+    if label == State.DEGRADED.value:  # the severity says as much
+        wordings.append(f"edgevo: {cause}")
+    return next((text for text in wordings if len(text) <= TEXT_BYTES), wordings[1][: TEXT_BYTES - 3] + "...")
 
 
 class Announcer:
@@ -34,7 +38,7 @@ class Announcer:
         else:
             severity = mavlink.MAV_SEVERITY_NOTICE if state is State.STARTING else mavlink.MAV_SEVERITY_CRITICAL
             label = state.value if state in (State.STARTING, State.LOST) else "no pose"
-        self._status = severity, _shortened(f"edgevo: {label}" + (f": {reason}" if reason not in ("", label) else ""))
+        self._status = severity, _text(label, reason)
         self.tick(now_ns)
 
     def tick(self, now_ns: int, unheard_before_ns: int = 0) -> None:
