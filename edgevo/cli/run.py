@@ -7,6 +7,7 @@ from edgevo.config.odometry import METHODS
 from edgevo.config.run import MODES
 from edgevo.errors import EdgevoError
 from edgevo.service.signals import Stopped, StopSignals
+from edgevo.service.start_up import thawed_at_the_end, uncollected
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,17 +38,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    with StopSignals() as stop:
+    with StopSignals() as stop, thawed_at_the_end():
         try:
             # Imported here so that a signal during these slow imports ends the run cleanly too.
-            from edgevo.service.destinations import Destinations
-            from edgevo.service.settings import settings
+            with uncollected():
+                from edgevo.service.destinations import Destinations
+                from edgevo.service.settings import settings
 
-            config = settings(args.config, vars(args))
-            destinations = Destinations(args.trajectory, args.map)
-            destinations.check(config.run, args.config)
+                config = settings(args.config, vars(args))
+                destinations = Destinations(args.trajectory, args.map)
+                destinations.check(config.run, args.config)
 
-            from edgevo.service.session import Session
+                from edgevo.service.session import Session
 
             Session(config, destinations, args.realtime, stop).run()
         except Stopped:

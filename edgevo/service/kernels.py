@@ -1,5 +1,6 @@
 """Compiles ahead the kernels that a config's run will use: `python -m edgevo.service.kernels CONFIG`."""
 
+import compileall
 import logging
 import sys
 from contextlib import closing
@@ -32,6 +33,8 @@ def _rig(config: Config) -> Rig:
 if __name__ == "__main__":
     logging.basicConfig(format="edgevo: %(message)s")
     logging.getLogger("edgevo").setLevel(logging.INFO)
+    if not sys.dont_write_bytecode:  # the service cannot write it, and would parse a clone's source at every start
+        compileall.compile_dir(Path(__file__).parents[1], quiet=2)
     try:
         chosen = settings(Path(sys.argv[1]), {})
         Odometry(_rig(chosen), chosen.odometry)

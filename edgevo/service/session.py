@@ -21,6 +21,7 @@ from edgevo.service.inputs import open_inputs
 from edgevo.service.loop import Outputs, paced, track_all
 from edgevo.service.notify import Notifier
 from edgevo.service.signals import Stopped, StopSignals
+from edgevo.service.start_up import uncollected
 from edgevo.service.tally import Tally
 from edgevo.sinks.point_map import PublishedPath, write_map
 from edgevo.sinks.trajectory import TrajectoryFile
@@ -85,7 +86,8 @@ class Session:
             with self._dispensable():
                 require_log_folder(Path(run.log))
 
-        from edgevo.odometry.odometry import Odometry
+        with uncollected():
+            from edgevo.odometry.odometry import Odometry
 
         self._odometry = Odometry(inputs.rig, self._config.odometry)
         patient = not (inputs.source.live or self._realtime)
@@ -122,7 +124,8 @@ class Session:
         source, tally, log = self._inputs.source, self._tally, self._outputs.log
         frames = paced(source) if self._realtime and not source.live else source
         console = Console(source.frame_count, lambda: (tally.frames, tally.state.value), log.add_event if log else None)
-        with console, _start_up_objects_frozen(), suppress(Stopped):
+        gc.freeze()  # a full collection would walk the compiler's countless objects in the middle of a frame
+        with console, suppress(Stopped):
             self._notifier.ready()
             if not self._stop.requested:  # the compiler's callbacks can swallow Stopped
                 try:
@@ -144,13 +147,3 @@ class Session:
             self._trajectory.correct(corrected)
         if path := self._destinations.map:
             write_map(path, self._odometry.map_points(), corrected or self._path.poses)
-
-
-@contextmanager
-def _start_up_objects_frozen() -> Iterator[None]:
-    """A full collection would walk the compiler's countless objects in the middle of a frame."""
-    gc.freeze()
-    try:
-        yield
-    finally:
-        gc.unfreeze()
