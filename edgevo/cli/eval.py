@@ -16,6 +16,7 @@ from edgevo.report.trajectory_plot import FORMATS, plot_trajectories
 from edgevo.sinks.files import replace_file, require_writable
 
 WRONG_SIZE = 1.25  # an estimate that is off by this factor is probably not in metres
+WRONG_AXES_DEG = 30.0
 _log = logging.getLogger(__name__)
 
 
@@ -51,6 +52,12 @@ def run(args: argparse.Namespace) -> int:
     else:
         print(f"KITTI      none: it needs a path longer than {KITTI_LENGTHS_M[0]} m")
     _warn_of_a_wrong_size(moved, truth, absolute)
+    if absolute.rms_deg > WRONG_AXES_DEG and (angle := _bearing_gap_deg(moved, truth)) > WRONG_AXES_DEG:
+        _log.warning(
+            "the two move along body axes that are %.0f° apart; if the truth is of another sensor, as EuRoC's is of "
+            "the IMU, move it to the camera, or only the ATE's length holds",
+            angle,
+        )
     if plot:
         replace_file(plot, plot_trajectories(moved, truth, f"{args.estimate.name}: ATE {absolute.rms_m:.4g} m", plot))
         print(f"plot       {plot}")
@@ -67,6 +74,13 @@ def _warn_of_a_wrong_size(moved: Array, truth: Array, absolute: Errors) -> None:
     differs = 0 < WRONG_SIZE * min(ours, theirs) < max(ours, theirs)
     if differs and ate(moved, truth, scale=True).rms_m < absolute.rms_m / 2:
         _log.warning("the estimate is %.3g times the truth's size; if it is not in metres, add --scale", ours / theirs)
+
+
+def _bearing_gap_deg(*trajectories: Array) -> float:
+    """The mean angle between the steps of the two, each in its own body's axes. No alignment changes it."""
+    ours, theirs = (np.einsum("nji,nj->ni", p[:-1, :3, :3], np.diff(p[:, :3, 3], axis=0)) for p in trajectories)
+    across = np.linalg.norm(np.cross(ours, theirs), axis=1).sum()
+    return math.degrees(math.atan2(across, np.sum(ours * theirs)))
 
 
 def _plot_path(name: str, estimate: Path) -> Path:

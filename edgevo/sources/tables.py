@@ -98,9 +98,7 @@ def read_table(path: Path, columns: int, ragged: bool = False) -> Table:
             header, doubtful = line.lstrip("# "), {number: line}
     if not lines:
         raise InputError(f"{path} has no row that starts with a time; check that it is the right file")
-    separator = next((s for s in ";|\t," if len(_split(lines[0], s)) >= max(columns, 2)), " ")
-    if separator == "," and re.fullmatch(r"\d+,\d+([eE][-+]?\d+)?( +[^, ].*)?", lines[0]):  # a decimal comma
-        separator = " "
+    separator = _separator(lines[0], columns)
     table = Table(path, _split(header, separator), [_split(x, separator) for x in lines], numbers, separator != ",")
     for number, line in doubtful.items():
         if _is_spoilt_row(fields := _split(line, separator), table.rows[0]):
@@ -127,6 +125,14 @@ def read_dates(path: Path) -> NDArray[np.int64] | None:
     if (np.diff(times) <= 0).any():
         raise InputError(f"{path} has a time that is not later than the one before; sort the lines")
     return times
+
+
+def _separator(row: str, columns: int) -> str:
+    """The first that gives enough fields, else the one that gives most."""
+    counts = {separator: len(_split(row, separator)) for separator in " ;|\t,"}
+    separator = next((s for s in ";|\t," if counts[s] >= max(columns, 2)), max(counts, key=counts.__getitem__))
+    decimal_comma = re.fullmatch(r"-?\d+,\d+([eE][-+]?\d+)?( +[^, ].*)?", row)
+    return " " if separator == "," and decimal_comma else separator
 
 
 def _is_spoilt_row(fields: list[str], sound: list[str]) -> bool:

@@ -67,6 +67,14 @@ def test_a_truth_may_repeat_a_stamp(files, tmp_path, capsys):
     assert (main(["eval", *files]), capsys.readouterr().out) == (0, clean)
 
 
+def test_a_truth_in_another_sensors_axes_gets_a_warning(files, caplog):
+    assert main(["eval", *files, "--scale"]) == 0 and not caplog.text
+    rows = np.loadtxt(files[1])
+    rows[:, 4:] = (Rotation.from_quat(rows[:, 4:]) * Rotation.from_quat([1, 1, 1, 1])).as_quat()
+    np.savetxt(files[1], rows)
+    assert main(["eval", *files, "--scale"]) == 0 and "another sensor" in caplog.text
+
+
 POSES = drive(5)[0]
 ROWS = tum_rows(POSES, START_S + np.arange(5) / 4)
 EUROC = np.column_stack([ROWS[:, 0] * 1e9, ROWS[:, [1, 2, 3, 7, 4, 5, 6]], np.zeros((5, 9))])
@@ -96,6 +104,7 @@ def test_every_form_gives_the_same_poses(tmp_path, form):
     [
         ("", [], "no row"),
         (text_of(ROWS[:, :7]), [], "7 fields"),
+        (text_of(ROWS[:, :7], ","), [], "7 fields"),
         (text_of(EUROC[:, :9]), [], "9 fields"),
         (text_of(ROWS[:2]) + text_of(EUROC[2:, :9]), [], "line 3"),
         (text_of(ROWS * [1e3, *[1] * 7]), [], "milliseconds"),
