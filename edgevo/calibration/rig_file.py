@@ -128,7 +128,8 @@ def read_rig(path: str | Path, size: tuple[int, int] | None = None, *, kitti_cam
 
     `size` (width, height) serves files that do not state theirs. KITTI's hold four cameras: 2 picks the colour pair.
     """
-    path = Path(path)
+    if not os.path.exists(path := Path(path)):
+        raise InputError(f"the calibration {path} does not exist; check the path, or make it with `edgevo calibrate`")
     with _naming(path):
         if path.is_dir():
             return euroc.read(path)

@@ -13,10 +13,9 @@ from edgevo.calibration.chessboard.board import Board
 from edgevo.calibration.chessboard.solve import Calibration, PoorCalibration, calibrate
 from edgevo.calibration.chessboard.views import Views
 from edgevo.calibration.rig_file import write_rig
-from edgevo.calibration.text import read_text
-from edgevo.config.camera import CameraConfig
-from edgevo.config.file import parse_config
 from edgevo.errors import InputError
+from edgevo.service.settings import read_config
+from edgevo.sinks.files import require_writable
 from edgevo.sources.images import size_of
 from edgevo.sources.uncalibrated import Uncalibrated
 
@@ -40,8 +39,10 @@ def run(args: argparse.Namespace) -> int:
     if not (counts := re.fullmatch(r"(\d{1,4})\s*[xX×,]\s*(\d{1,4})", args.board.strip())):
         raise InputError(f"--board is {args.board!r}; give the inner corners across and down, such as 9x6")
     board = Board(int(counts[1]), int(counts[2]), 1.0 if args.square is None else args.square)
+    if not args.seconds > 0:
+        raise InputError(f"--seconds is {args.seconds:g}; give more than 0")
     _check_destination(args.out, args.force)
-    config = parse_config(read_text(args.config), args.config).camera if args.config else CameraConfig()
+    config = read_config(args.config).camera
     source = Uncalibrated(
         args.source, replace(config, side_by_side=config.side_by_side or args.side_by_side), args.seconds
     )
@@ -60,8 +61,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _check_destination(path: Path, force: bool) -> None:
-    if os.path.isdir(path) or not os.access(path.parent, os.W_OK):
-        raise InputError(f"cannot write {path}; give --out a file in a folder that exists and that you may write to")
+    require_writable(path, "--out")
     if os.path.lexists(path) and not force:
         raise InputError(f"{path} exists; give another --out, or --force to replace it")
 

@@ -1,6 +1,7 @@
 """Picks the subcommand, and turns errors into one message and an exit status."""
 
 import argparse
+import errno
 import logging
 import os
 import sys
@@ -24,6 +25,7 @@ COMMANDS = {
     "simulate": "write a simulated recording with its truth",
     "bench": "time each stage beside OpenCV",
 }
+_BAD_PATH = (errno.ENAMETOOLONG, errno.ELOOP, errno.ENOTDIR, errno.EISDIR)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -43,8 +45,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger("edgevo").setLevel(logging.INFO)
     try:
         return int(command.run(args))
-    except (EdgevoError, OSError) as error:
-        print(f"edgevo: error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+    except EdgevoError as error:
+        return _failed(str(error), isinstance(error, InputError))
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        return _failed(message, error.errno in _BAD_PATH)
     except KeyboardInterrupt:
         return 130
+
+
+def _failed(message: str, bad_input: bool) -> int:
+    print(f"edgevo: error: {message}", file=sys.stderr)
+    return 2 if bad_input else 1

@@ -1,9 +1,11 @@
-"""The [camera] section."""
+"""The [camera] section, and which sources are cameras."""
 
+import re
 from dataclasses import dataclass
 
 from edgevo.errors import InputError
 
+BOARD_CAMERA = re.compile(r"(picamera|jetson)(?::(.*))?")
 _RANGES = {
     "fps": (1, 240),
     "max_exposure_ms": (0.05, 100),
@@ -11,6 +13,10 @@ _RANGES = {
     "sensor_mode": (-1, 255),
     "imu_rate_hz": (50, 2000),
 }
+
+
+def is_camera(source: str) -> bool:
+    return source.startswith(("/dev/video", "/dev/v4l/")) or BOARD_CAMERA.fullmatch(source) is not None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from edgevo.config.autopilot import AutopilotConfig
-from edgevo.config.camera import CameraConfig
+from edgevo.config.camera import CameraConfig, is_camera
 from edgevo.config.log import LogConfig
 from edgevo.config.odometry import OdometryConfig
 from edgevo.config.run import RunConfig
@@ -95,11 +95,10 @@ def _check_places(tables: dict[str, Any], config: Config) -> None:
 
 
 def _beside(run: RunConfig, folder: Path) -> RunConfig:
-    """Paths count from the config's folder. A source that is no file there is a camera's name."""
+    """Paths count from the config's folder."""
 
     def located(name: str | None) -> str | None:
         return name and os.path.join(folder, os.path.expanduser(name))
 
-    source = located(run.source)
-    source = source if source and os.path.exists(source) else run.source
+    source = run.source if run.source and is_camera(run.source) else located(run.source)
     return dataclasses.replace(run, source=source, calib=located(run.calib), log=located(run.log))

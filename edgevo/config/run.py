@@ -1,12 +1,12 @@
 """The [run] section: what the flags of `edgevo run` say, for a service that has none."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from edgevo.errors import InputError
 
 MODES = ("mono", "stereo", "rgbd")
+MAX_CAMERA_HEIGHT_M = 20.0  # more is most likely centimetres
 
 
 class Address(NamedTuple):
@@ -45,8 +45,11 @@ class RunConfig:
                 raise InputError(f"{key} is {value!r}; give it a value or leave it out")
         if self.mode not in (None, *MODES):
             raise InputError(f"run.mode is {self.mode!r}; choose from {', '.join(MODES)}")
-        if self.camera_height is not None and not 0 < self.camera_height < math.inf:
-            raise InputError(f"the camera height is {self.camera_height}; give metres above the ground, such as 0.3")
+        if self.camera_height is not None and not 0 < self.camera_height <= MAX_CAMERA_HEIGHT_M:
+            raise InputError(
+                f"the camera height is {self.camera_height:g}; give metres above the ground, such as 0.3, "
+                f"up to {MAX_CAMERA_HEIGHT_M:g}"
+            )
         if self.mavlink is not None and self.mavlink == self.serial:
             raise InputError(f"mavlink and serial both name {self.serial}; give each its own port")
         self.udp_address()

@@ -1,6 +1,7 @@
 """Checks the files that a run will write, before it starts."""
 
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,9 @@ from edgevo.errors import InputError
 from edgevo.sinks.files import require_writable
 from edgevo.sinks.point_map import OWN_START
 from edgevo.sinks.trajectory import OWN_ROW
+
+# Files that a run reads without their being named: calibrations, and the other parts of a log.
+_FOUND_BESIDE = re.compile(r"^calib.*\.txt$|\.(ya?ml|mcap)$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -23,14 +27,15 @@ class Destinations:
         for flag, path in outputs.items():
             require_writable(path, flag)
             places = (path.resolve(), *path.resolve().parents, *path.parent.resolve().joinpath(path.name).parents)
-            if path.is_file() and any(place in inputs for place in places) and not _is_earlier_output(path):
-                raise InputError(f"{flag} {path} would overwrite a file of this run's input; choose another name")
+            is_input = any(place in inputs for place in places) or _FOUND_BESIDE.search(path.name)
+            if is_input and path.is_file() and not _is_earlier_output(path):
+                raise InputError(f"{flag} {path} would overwrite an input file; choose another name")
         if len({path.resolve() for path in outputs.values()}) < len(outputs):
             raise InputError("--trajectory and --map name the same file; give each its own")
         if run.log:
             from edgevo.sources.log_reader import is_log
 
-            if Path(run.log).resolve() in (inputs[0], inputs[0].parent) and is_log(inputs[0]):
+            if Path(os.path.realpath(run.log)) in (inputs[0], inputs[0].parent) and is_log(inputs[0]):
                 raise InputError(
                     f"logging into {run.log} could rotate away the log being replayed; name another folder"
                 )

@@ -15,13 +15,13 @@ from edgevo.autopilot import probe
 from edgevo.autopilot.address import parse_address
 from edgevo.calibration.rig import Rig
 from edgevo.calibration.rig_file import read_rig
+from edgevo.config.camera import is_camera
 from edgevo.config.file import Config
 from edgevo.errors import EdgevoError
 from edgevo.jit.cache import cache_folder
 from edgevo.odometry.odometry import Odometry
 from edgevo.service.board_checks import Finding, check_console, check_disk, check_port, check_throttling, is_active
 from edgevo.service.inputs import open_inputs
-from edgevo.sources.cameras.names import is_camera
 
 FRAMES, FRAMES_WITHIN_S = 20, 10.0
 MIN_RATE_SHARE = 0.8
@@ -56,10 +56,8 @@ class Doctor:
         if not run.calib:
             yield Finding("skip", "none is named; a recording's own is read with it")
             return
-        if not os.path.exists(run.calib):
-            self._calibration_is_bad = True
-            raise EdgevoError(f"{run.calib} does not exist; make it with `edgevo calibrate`")
-        if run.source and not is_camera(run.source):  # a file may lack the size, which the recording then gives
+        # A file may lack the size, which the recording then gives.
+        if run.source and not is_camera(run.source) and os.path.exists(run.calib):
             yield Finding("skip", "it is read with the recording")
             return
         self._calibration_is_bad = True

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from edgevo.calibration.rig import Rig
+from edgevo.config.camera import is_camera
 from edgevo.config.file import Config
 from edgevo.sources.cameras.live import LiveSource
-from edgevo.sources.cameras.names import is_camera
 from edgevo.sources.opening import open_source
 from edgevo.sources.source import Source
 

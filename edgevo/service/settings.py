@@ -24,7 +24,7 @@ def settings(path: Path | None, flags: Mapping[str, Any]) -> Config:
     """A flag is named as its key in [run] or [odometry], and is None when it was not given."""
     config = with_flags(read_config(path), flags)
     if config.run.source is None:
-        raise InputError("no source given; name a recording or a camera, or set source under [run] in the config")
+        raise InputError("no source given; name a recording or a camera, or a --config that sets source under [run]")
     if _may_be_log(Path(config.run.source)):
         from edgevo.sources.log_reader import LogReader, is_log
 

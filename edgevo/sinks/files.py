@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from edgevo.errors import InputError
@@ -9,6 +10,11 @@ from edgevo.errors import InputError
 
 def require_writable(path: Path, name: str) -> None:
     """Fails now, rather than after the run, and touches nothing."""
+    try:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.stat()
+    except OSError as error:
+        raise InputError(f"{name} {path}: {error.strerror}; choose another name") from None
     if path.is_dir():
         raise InputError(f"{name} {path} is a folder; name a file")
     if not path.parent.is_dir():
@@ -19,6 +25,14 @@ def require_writable(path: Path, name: str) -> None:
 
 def replace_file(path: Path, content: bytes) -> None:
     """A failure or a power cut leaves the old content whole."""
+    try:
+        _replace(path, content)
+    except OSError as error:
+        error.filename = str(path)  # a failed write names no file, or the draft
+        raise
+
+
+def _replace(path: Path, content: bytes) -> None:
     if not path.is_file() or not os.access(path.resolve().parent, os.W_OK):  # new, or a device or a pipe
         path.write_bytes(content)
         return

@@ -35,9 +35,10 @@ def parts_in(folder: Path) -> list[Part]:
 
 def require_log_folder(folder: Path) -> Path:
     """Returns the folder or, if it is yet to be made, the nearest one above it."""
-    nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.exists(place))
+    nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.lexists(place))
     if not nearest.is_dir():
-        raise InputError(f"cannot log into {folder}: {nearest} is a file; name a folder")
+        kind = "a file" if nearest.exists() else "a link that leads nowhere"
+        raise InputError(f"cannot log into {folder}: {nearest} is {kind}; name a folder")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"cannot log into {folder}; name a folder that this user may write to")
     return nearest

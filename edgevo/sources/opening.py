@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
-from edgevo.config.camera import CameraConfig
+from edgevo.config.camera import CameraConfig, is_camera
+from edgevo.config.run import MODES
 from edgevo.errors import InputError
-from edgevo.sources.cameras.names import is_camera
 from edgevo.sources.folder import FolderSource
-from edgevo.sources.source import MODES, Source
+from edgevo.sources.source import Source
 from edgevo.sources.video import VideoSource, is_video
 
 

@@ -12,7 +12,6 @@ from edgevo.records import Frame
 
 log = logging.getLogger(__name__)
 
-MODES = ("mono", "stereo", "rgbd")
 _Self = TypeVar("_Self", bound="Source")
 
 

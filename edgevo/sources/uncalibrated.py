@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from edgevo.config.camera import CameraConfig
+from edgevo.config.camera import CameraConfig, is_camera
 from edgevo.errors import InputError
 from edgevo.sources.cameras.feed import Feed
-from edgevo.sources.cameras.names import eye_count, is_camera
+from edgevo.sources.cameras.names import eye_count
 from edgevo.sources.images import CorruptImage, EightBits, eyes, image_files, read_image, require_size, size_of
 from edgevo.sources.layouts import child, find_layout
 from edgevo.sources.video import Video, is_video

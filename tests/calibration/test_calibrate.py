@@ -172,7 +172,9 @@ def test_a_square_board_is_matched_after_any_turn():
         (["--board", "7x5", "--square", "25"], 2, "give metres"),
         (["--board", "8x6", "--square", "0.03"], 1, "one fewer than the squares"),
         ([*FLAGS, "--out", "kept.yaml"], 2, "--force"),
-        ([*FLAGS, "--out", "nowhere/out.yaml"], 2, "cannot write"),
+        ([*FLAGS, "--out", "nowhere/out.yaml"], 2, "does not exist"),
+        ([*FLAGS, "--out", "kept.yaml/out.yaml"], 2, "does not exist"),
+        ([*FLAGS, "--seconds", "nan"], 2, "--seconds"),
     ],
 )
 def test_mistakes_are_named(flags, status, said, tmp_path, monkeypatch, capsys):

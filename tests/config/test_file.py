@@ -105,6 +105,12 @@ def test_init_writes_a_config_whose_every_comment_can_be_switched_on(tmp_path, m
         assert dataclasses.replace(getattr(full, section), **examples.get(section, {})) == getattr(Config(), section)
 
 
+def test_a_source_is_a_camera_or_beside_the_config_whatever_folders_exist(tmp_path):
+    (tmp_path / "jetson").mkdir()
+    assert load(tmp_path, "[run]\nsource = 'jetson'").run.source == "jetson"
+    assert load(tmp_path, "[run]\nsource = 'tests'").run.source == str(tmp_path / "tests")
+
+
 def test_init_never_overwrites(tmp_path, capsys):
     (path := tmp_path / "mine.toml").write_text("mine")
     assert main(["init", "--output", str(path)]) == 2

@@ -78,6 +78,8 @@ def test_with_loops_the_corrected_trajectory_is_written(run, recording, monkeypa
         ("--mode rgbd", "no depth images"),
         ("--imu", "no IMU"),
         ("--camera-height nan", "give metres"),
+        ("--camera-height 165", "give metres"),
+        pytest.param("--map " + "x" * 300, "too long", id="long name"),
         ("--udp 5005", "HOST:PORT"),
         ("--mavlink udp:14550", "udpout:HOST:PORT"),
         ("--preview 99999", "1 to 65535"),
@@ -118,6 +120,24 @@ def test_an_input_is_never_overwritten_but_an_earlier_output_is(run, own_recordi
         assert run(own_recording, "--trajectory", own_recording / name)[0] == 2
         assert (own_recording / name).read_bytes() == content
     assert [run(own_recording, "--trajectory", own_recording / "out.tum")[0] for _ in range(2)] == [0, 0]
+
+
+def test_a_calibration_above_the_source_is_not_overwritten(run, own_recording):
+    content = (own_recording / "rig.yaml").read_bytes()
+    assert run(own_recording / "mav0", "--trajectory", own_recording / "rig.yaml")[0] == 2
+    assert (own_recording / "rig.yaml").read_bytes() == content
+
+
+@pytest.mark.parametrize("flag", ["--trajectory", "--log"])
+def test_a_link_to_itself_is_bad_input(run, recording, flag):
+    Path("link").symlink_to("link")
+    status, _, errors = run(recording, flag, "link")
+    assert status == 2 and "link" in errors
+
+
+def test_a_failed_write_names_its_file(run, recording):
+    status, _, errors = run(recording, "--map", "/dev/full")
+    assert status == 1 and "/dev/full: No space" in errors
 
 
 def test_a_corrupt_image_is_skipped_with_a_warning(run, own_recording):

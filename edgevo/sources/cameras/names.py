@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from edgevo.config.camera import CameraConfig
+from edgevo.config.camera import BOARD_CAMERA, CameraConfig
 from edgevo.errors import InputError
 from edgevo.sources.cameras.device import Device
 from edgevo.sources.cameras.jetson import JetsonCamera
@@ -12,15 +12,9 @@ from edgevo.sources.cameras.pair import Pair
 from edgevo.sources.cameras.picamera import PiCamera
 from edgevo.sources.cameras.v4l2 import V4l2Camera
 
-_BOARD_CAMERA = re.compile(r"(picamera|jetson)(?::(.*))?")
-
-
-def is_camera(name: str) -> bool:
-    return name.startswith(("/dev/video", "/dev/v4l/")) or _BOARD_CAMERA.fullmatch(name) is not None
-
 
 def _parts(name: str) -> tuple[str, list[str]]:
-    board = _BOARD_CAMERA.fullmatch(name)
+    board = BOARD_CAMERA.fullmatch(name)
     parts = [part.strip() for part in ((board[2] or "0") if board else name).split(",")]
     valid = all(re.fullmatch(r"\d{1,2}" if board else "/dev/.+", part) for part in parts)
     if not valid or len(parts) > 2 or len(set(parts)) < len(parts):
