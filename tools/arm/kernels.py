@@ -1,6 +1,6 @@
 """Compiles kernels for aarch64 into the cache, and writes their object files.
 
-On another machine Numba is pointed at aarch64, which is ten times as fast as emulating the compiler. The kernels
+On another machine Numba is pointed at aarch64, which is far quicker than emulating the compiler. The kernels
 cannot run in this process then.
 """
 
@@ -10,6 +10,7 @@ import pkgutil
 import sys
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from llvmlite import binding
 
@@ -37,6 +38,19 @@ def kernels() -> dict[str, Any]:
     return found
 
 
+def object_code(kernel: Any) -> bytes:
+    """Numba drops it on loading a kernel from the cache, so it is caught on the way in."""
+    from numba.core.codegen import JITCodeLibrary
+
+    from edgevo.jit import precompile
+
+    load = JITCodeLibrary._set_compiled_object
+    with mock.patch.object(JITCodeLibrary, "_set_compiled_object", autospec=True, side_effect=load) as loading:
+        precompile(kernel)
+    (result,) = kernel.overloads.values()
+    return loading.call_args.args[1] if loading.called else result.library._get_compiled_object()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
@@ -45,16 +59,12 @@ def main() -> None:
     args = parser.parse_args()
     if binding.get_process_triple() != TRIPLE:
         retarget()
-    from edgevo.jit import precompile
-
     found = kernels()
     if args.for_python.split(".")[:2] == sys.version.split(".")[:2]:  # otherwise it must compile its own
         sys.version = args.for_python  # the cache keys its entries by it
     args.out.mkdir(parents=True, exist_ok=True)
     for name in args.names or found:
-        precompile(found[name])
-        (result,) = found[name].overloads.values()
-        (args.out / f"{name}.o").write_bytes(result.library._get_compiled_object())
+        (args.out / f"{name}.o").write_bytes(object_code(found[name]))
 
 
 if __name__ == "__main__":
