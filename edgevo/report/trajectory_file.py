@@ -11,11 +11,10 @@ from edgevo.errors import InputError
 from edgevo.geometry.alignment import nearest_rotation
 from edgevo.geometry.checks import Array
 from edgevo.geometry.quaternion import rotation_from_quaternion
-from edgevo.sources.tables import NANOSECONDS, SECONDS, Table, read_table
+from edgevo.sources.tables import MIN_INTERVAL_NS, NANOSECONDS, SECONDS, Table, read_table
 
 TUM_FIELDS, KITTI_FIELDS, EUROC_FIELDS = 8, 12, 17
 MAX_COORDINATE = 1e9
-MIN_INTERVAL_NS = 250_000
 ROUNDING = 0.02  # by which a rotation in a file may miss being one
 _FIELDS = ("time", "px", "py", "pz", "qx", "qy", "qz", "qw")
 _SCALAR_FIRST = [0, 1, 2, 3, 5, 6, 7, 4]

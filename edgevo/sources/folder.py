@@ -16,11 +16,13 @@ from edgevo.sources.images import CorruptImage, EightBits, read_image, require_s
 from edgevo.sources.layouts import Layout, Stream, find_layout, read_stream
 from edgevo.sources.samples import MAX_DEPTH_GAP_NS, MAX_STEREO_GAP_NS, SampleQueue, nearest
 from edgevo.sources.source import Source, missing_calibration, rig_in_use
-from edgevo.sources.tables import NANOSECONDS, read_table
+from edgevo.sources.tables import MIN_INTERVAL_NS, NANOSECONDS, read_table
 
 log = logging.getLogger(__name__)
 
 MIN_GRAVITY = 3.0  # m/s²; an accelerometer that mostly reads less is in other units or other columns
+MAX_TURN_RATE = 35.0  # rad/s; a gyro that often reads more is in degrees
+MAX_INTERVAL_S = 5.0  # frames that mostly come further apart may have times in milliseconds
 # What a header may call each column. Without such a header they are taken in this order, after the time.
 _COLUMNS = {
     "imu": [rf"({kind})\w*?[_. ]?{axis}\b" for kind in ("w|g|omega|ang", "a(?!ng)|lin") for axis in "xyz"],
@@ -33,6 +35,7 @@ class FolderSource(Source):
     def __init__(self, folder: Path, mode: str | None, imu: bool | None, calib: Path | None, fps: float) -> None:
         layout = find_layout(folder)
         left = read_stream(layout.left, layout, fps)
+        _check_pace(left.times_ns, layout.left)
         if (calib := calib or layout.calibration) is None:
             raise missing_calibration(folder)
         sizes = [_image_size(left)]
@@ -95,6 +98,17 @@ class FolderSource(Source):
         return depth
 
 
+def _check_pace(times_ns: NDArray[np.int64], place: Path) -> None:
+    if len(times_ns) < 2:
+        return
+    interval_ns = float(np.median(np.diff(times_ns)))
+    doubt = f"the frames of {place} come {interval_ns / 1e9:.3g} s apart; check the unit of their times"
+    if interval_ns < MIN_INTERVAL_NS:
+        raise InputError(f"{doubt}, which is nanoseconds in a data.csv and seconds elsewhere")
+    if interval_ns > MAX_INTERVAL_S * 1e9:
+        log.warning("%s", doubt)
+
+
 def _image_size(stream: Stream) -> tuple[int, int]:
     problems = []
     for file in stream.files:
@@ -130,6 +144,13 @@ def _read_samples(
         raise InputError(f"the times in {path} do not overlap the images'; give both in nanoseconds on one clock")
     if not (finite := np.isfinite(values).all(axis=1)).all():
         log.warning("leaving out %d rows of %s that are not finite", (~finite).sum(), path)
-    if len(names) == 6 and finite.any() and np.median(np.linalg.norm(values[finite, 3:], axis=1)) < MIN_GRAVITY:
-        raise InputError(f"the last three columns of {path} do not show gravity; give rad/s, then m/s² (not g)")
+    if len(names) == 6 and finite.any():
+        _check_imu_units(values[finite, :3], values[finite, 3:], path)
     return times[finite], values[finite]
+
+
+def _check_imu_units(gyro: NDArray[np.float64], accel: NDArray[np.float64], path: Path) -> None:
+    if np.median(np.linalg.norm(accel, axis=1)) < MIN_GRAVITY:
+        raise InputError(f"the last three columns of {path} do not show gravity; give rad/s, then m/s² (not g)")
+    if np.mean(np.abs(gyro).max(axis=1) > MAX_TURN_RATE) > 0.02:
+        raise InputError(f"the gyro in {path} often reads over {MAX_TURN_RATE:g}; give rad/s, not degrees a second")

@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 MAX_TABLE_BYTES = 256 << 20
 SECONDS, NANOSECONDS = 10**9, 1
+MIN_INTERVAL_NS = 250_000  # frames or poses that mostly come faster have times in another unit
 # A row starts with a number or holds a long one; a title does neither.
 _ROW = re.compile(r"""["']?\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?["']?($|[\s,;|])|.*\d{10}""")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")

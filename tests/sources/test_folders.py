@@ -130,6 +130,12 @@ def test_times_come_from_a_list_or_the_names_or_the_rate(tmp_path):
     assert times(images_in(tmp_path / "c", "17000000000{:02d}000000.png"))[1] == 1_700_000_000_001_000_000
 
 
+def test_times_that_look_like_milliseconds_get_a_warning(tmp_path, caplog):
+    (images_in(tmp_path) / "times.txt").write_text("".join(f"{i * 33}\n" for i in range(COUNT)))
+    open_source(tmp_path)
+    assert "33 s apart" in caplog.text
+
+
 def test_kittis_colour_pair(tmp_path):
     for i, side in np.ndindex(3, 2):
         write_image(tmp_path / f"image_{2 + side}/{i:06d}.png", image(i, side))
@@ -204,6 +210,8 @@ HUGE_PNG = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + struct.pack(">II", 30000, 30000)
         (lambda f: edit(f / "mav0/cam0/data.csv", f"{TIMES_NS[2]},", "#REF!,"), {}, "line 4: '#REF!' is not"),
         (lambda f: edit(f / IMU, f"{IMU_TIMES_NS[7]},", f"{IMU_TIMES_NS[5]},"), {}, "line 9: the time is not later"),
         (lambda f: (f / IMU).write_text("1.7E+18,0,0,0,0,0,9.8\n" * 9), {}, "a spreadsheet has rounded"),
+        (lambda f: edit(f / IMU, ",0.2,", ",-50,"), {}, "not degrees"),
+        (lambda f: edit(f / "mav0/cam0/data.csv", "001,", ","), {}, "5e-05 s apart"),
         (lambda f: edit(f / IMU, ",7.5,", ",n/a,"), {}, "line 9.*not all numbers"),
         (lambda f: edit(f / IMU, ",7.5,", ",7,5,"), {}, "line 9.*8 fields"),
     ],
