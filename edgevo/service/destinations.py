@@ -33,12 +33,20 @@ class Destinations:
         if len({path.resolve() for path in outputs.values()}) < len(outputs):
             raise InputError("--trajectory and --map name the same file; give each its own")
         if run.log:
-            from edgevo.sources.log_reader import is_log
+            _check_log_folder(run.log, inputs[0], outputs)
 
-            if Path(os.path.realpath(run.log)) in (inputs[0], inputs[0].parent) and is_log(inputs[0]):
-                raise InputError(
-                    f"logging into {run.log} could rotate away the log being replayed; name another folder"
-                )
+
+def _check_log_folder(name: str, source: Path, outputs: dict[str, Path]) -> None:
+    from edgevo.sources.log_reader import is_log
+
+    folder = Path(os.path.realpath(name))
+    if folder in (source, source.parent) and is_log(source):
+        raise InputError(f"logging into {name} could rotate away the log being replayed; name another folder")
+    if folder == source and folder.is_dir():
+        raise InputError(f"with a log in it, {name} would be read as that log, not as a recording; name another folder")
+    for flag, path in outputs.items():
+        if path.resolve() == folder:
+            raise InputError(f"{flag} and --log both name {name}; give each its own")
 
 
 def _is_earlier_output(path: Path) -> bool:

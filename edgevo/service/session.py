@@ -140,7 +140,7 @@ class Session:
             self._rows.append(summary.link_row(link.health()))
         if not self._tally.poses:
             return
-        if given and (refined := self._odometry.refined_rig().imu):
+        if given and self._config.odometry.method == "window" and (refined := self._odometry.refined_rig().imu):
             self._rows.append(summary.imu_row(given, refined))
         corrected = self._odometry.corrected_trajectory() if self._config.odometry.loops else []
         if self._trajectory and corrected:

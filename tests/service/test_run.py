@@ -86,6 +86,7 @@ def test_with_loops_the_corrected_trajectory_is_written(run, recording, monkeypa
         ("--map missing/map.ply", "does not exist"),
         ("--map .", "is a folder"),
         ("--map out.tum", "the same file"),
+        ("--log new --map new", "both name"),
         ("--log out.tum/logs", "is a file"),
     ],
 )
@@ -133,6 +134,17 @@ def test_a_link_to_itself_is_bad_input(run, recording, flag):
     Path("link").symlink_to("link")
     status, _, errors = run(recording, flag, "link")
     assert status == 2 and "link" in errors
+
+
+def test_a_log_does_not_hide_the_recording(run, own_recording):
+    assert run(own_recording, "--log", own_recording)[0] == 2
+    assert run(own_recording, "--log", own_recording / "logs")[0] == 0
+
+
+def test_a_method_that_ignores_the_imu_claims_nothing_about_it(run):
+    assert main(["simulate", "inertial", "--imu", "--seconds", "0.2"]) == 0
+    status, summary, _ = run("inertial", "--method", "2d3d")
+    assert status == 0 and "camera-IMU" not in summary
 
 
 def test_a_failed_write_names_its_file(run, recording):
