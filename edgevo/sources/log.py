@@ -17,10 +17,8 @@ from edgevo.calibration.rig_file import read_rig, rig_from_dict
 from edgevo.errors import InputError
 from edgevo.records import Frame
 from edgevo.sinks import log_messages as messages
-from edgevo.sources.log_reader import LogReader, is_log
+from edgevo.sources.log_reader import LogReader
 from edgevo.sources.source import Source, rig_in_use
-
-__all__ = ["LogSource", "is_log"]
 
 _log = logging.getLogger(__name__)
 

@@ -42,7 +42,8 @@ def _open_recording(path: Path, mode: str | None, imu: bool | None, calib: Path 
     if is_video(path):
         return VideoSource(path, mode, imu, calib, config)
     if path.is_file() or any(path.glob("*.mcap")):  # spares a folder of images the import of MCAP
-        from edgevo.sources.log import LogSource, is_log
+        from edgevo.sources.log import LogSource
+        from edgevo.sources.log_reader import is_log
 
         if is_log(path):
             return LogSource(path, mode, imu, calib)

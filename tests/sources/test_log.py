@@ -10,8 +10,8 @@ import edgevo
 from edgevo import InputError
 from edgevo.calibration.rig_file import write_rig
 from edgevo.sinks import log_messages
-from edgevo.sources.log import LogSource, is_log
-from edgevo.sources.log_reader import LogReader
+from edgevo.sources.log import LogSource
+from edgevo.sources.log_reader import LogReader, is_log
 from tests.logs import RIG, bits, frame_at, write_log
 
 FRAMES_A_SECOND = 20
