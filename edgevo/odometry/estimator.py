@@ -23,9 +23,8 @@ from edgevo.vision.measurement import READOUT
 
 MAX_COAST_S = 1.0
 MAX_EXTRAPOLATION_S = 0.5
-MAX_BLIND_S = 0.55  # after that, tracks could lock onto a look-alike; only the places check for those
 MAX_FAILURES = 2  # sound images in a row that cannot be tracked, before starting again
-CHANCE_FIT = 4.0  # times the usual noise; after a blind spell, any view may fit the old tracks that well
+CHANCE_FIT, BLIND_CHANCE_FIT = 6.0, 4.0  # times the usual noise
 RECALL_FRAMES = 5  # after starting again, a known place is still looked for
 FROZEN_PX = 0.7
 FROZEN = "the image is frozen while the vehicle moves; check the camera and its driver"
@@ -77,12 +76,10 @@ class Estimator:
             return self._coast(frame, felt, fault) or self._publisher.nothing(frame, fault)
         if self._recalls and (estimate := self._recall(frame)):
             return estimate
-        if not felt and clock.now_s - self._fixed_s > max(MAX_BLIND_S, 2.5 * clock.step_s):
-            return self._start_again(frame)
         search = self._guess, felt, self._world.has_depths, clock.steadied(self._fixed_s)
         fix = self._tracker.locate(*search)
-        if clock_fault and not (fix and fix.inliers > 0.5 * self._tracker.live):  # the vehicle has moved on too
-            return self._start_again(frame)
+        if fix and self._may_be_chance(fix, felt, bool(clock_fault)):
+            fix = None
         if fix and self._fixed_s == self._keyframing.planted_s and self.mapper.straighten_first_keyframe():
             fix = self._tracker.locate(*search)
         return self._follow(frame, fix, felt) if fix else self._recover(frame, felt)
@@ -125,12 +122,16 @@ class Estimator:
         moved_px = pixels_apart(tracker.pose, self._guess, tracker.nearness, tracker.focal_px)
         return moved_px > FROZEN_PX or bool(self.fusion and self.fusion.is_turning())
 
+    def _may_be_chance(self, fix: Fix, felt: bool, clock_stepped: bool) -> bool:
+        """Any view fits the old tracks loosely, and after a blind spell a look-alike fits them well."""
+        tracker, clock = self._tracker, self._clock
+        blind = clock.now_s - self._fixed_s > max(MAX_EXTRAPOLATION_S, 2.5 * clock.step_s)
+        if fix.noise > (BLIND_CHANCE_FIT if blind else CHANCE_FIT) * max(tracker.noise, 0.6):
+            return True
+        blind = blind or (clock_stepped and fix.inliers < 0.5 * tracker.live)  # then the vehicle has moved on too
+        return blind and not felt and self.places.doubts(tracker.now, tracker.found_pose)
+
     def _follow(self, frame: Frame, fix: Fix, felt: bool) -> Estimate:
-        blind = self._clock.now_s - self._fixed_s > MAX_EXTRAPOLATION_S
-        if blind and fix.noise > CHANCE_FIT * max(self._tracker.noise, 0.6):
-            return self._recover(frame, felt)
-        if blind and not felt and self.places.doubts(self._tracker.now, self._tracker.found_pose):
-            return self._recover(frame, felt)
         tracker, world, fusion, eyes = self._tracker, self._world, self.fusion, self._eyes
         now_s = self._clock.now_s
         seconds, self._fixed_s, self._failures = self._clock.steadied(self._fixed_s), now_s, 0
@@ -140,7 +141,7 @@ class Estimator:
         elif eyes.side == eyes.last_side:
             measure_twist(tracker.pose, tracker.found_pose, seconds, self._twist)
         eyes.last_side = eyes.side
-        tracker.accept(fix, self.mapper.newest_pose)
+        tracker.accept(fix, self.mapper.newest_pose, self.mapper.detector.mask)
         self._keyframing.follow(frame, self._twist, seconds)
         if not world.has_depths and self._mono_start and self._mono_start.attempt(tracker, self.mapper.newest_pose):
             self._recalls = 0
@@ -181,9 +182,6 @@ class Estimator:
             self._tracker.move_on()
             self._failures, self._pending = 0, frame
             return coasting
-        return self._start_again(frame)
-
-    def _start_again(self, frame: Frame) -> Estimate:
         self._recalls = RECALL_FRAMES
         if estimate := self._recall(frame):
             return estimate

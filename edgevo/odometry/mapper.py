@@ -17,12 +17,12 @@ from edgevo.vision.detection import Detector
 from edgevo.vision.measurement import MIDDLE_ROW, READOUT, TURN, swept
 from edgevo.vision.tracks import EXACT, Tracks, take_template
 
-KEPT_SHARE = 0.72  # of the tracks at the last keyframe; fewer call for the next
-PARALLAX_RAD = 0.09
+KEPT_SHARE = 0.82  # of the tracks at the last keyframe; fewer call for the next
+PARALLAX_RAD = 0.15
 BLURRED = 0.04  # a frame whose correlation is this far under the usual makes poor templates
 STALE_CORRELATION = 0.85
 LENS_ERROR_PX = 0.5  # what is left after a good calibration passes for a toe this large, so less is left alone
-MAX_ZOOM = 1.35  # between a template and the present view
+MAX_ZOOM = 1.17  # between a template and the present view
 
 
 @kernel

@@ -98,11 +98,11 @@ class Tracker:
         self.information, self._found_information = self._found_information, self.information
         return fix
 
-    def accept(self, fix: Fix, keyframe_pose: Floats2) -> None:
+    def accept(self, fix: Fix, keyframe_pose: Floats2, mask: Floats2) -> None:
         self._shift = self._found_shift if self._seconds else ZERO
         self.noise = NOISE_MEMORY * self.noise + (1 - NOISE_MEMORY) * fix.noise
         self.live, nearness, self.correlation, self.parallax_rad = settle_tracks(
-            self.now.layout, self.lens, self.found_pose, keyframe_pose, self.tracks
+            self.now.layout, self.lens, self.found_pose, keyframe_pose, mask, self.tracks
         )
         self.nearness = max(nearness, 0.1 * self.nearness, 1e-4)
         self.move_on()

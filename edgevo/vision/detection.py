@@ -14,7 +14,7 @@ from edgevo.vision.corners import BEST_SCORE, BEST_X, BEST_Y, LANES, X0, X1, Y0,
 from edgevo.vision.measurement import project_with_slopes
 from edgevo.vision.patch import CONTRAST, PATCH_SIZE, cut_patch
 from edgevo.vision.pyramid import HEIGHT, LEFT, TOP, WIDTH, Pyramid, from_level
-from edgevo.vision.tracks import EXACT, Tracks
+from edgevo.vision.tracks import EXACT, Tracks, is_masked
 
 MIN_CORNER_SCORE = 6
 MIN_EDGE_SCORE = 12
@@ -59,8 +59,7 @@ def _start_tracks(
         # Between four pixels, the patch needs no interpolation.
         x, y = math.floor(x) + 0.5, math.floor(y) + 0.5
         wanted = cell[BEST_SCORE] >= least and 6.0 < x < layout[0, WIDTH] - 7.0 and 6.0 < y < layout[0, HEIGHT] - 7.0
-        for box in mask:
-            wanted = wanted and not (box[0] < x < box[2] and box[1] < y < box[3])
+        wanted = wanted and not is_masked(mask, x, y)
         for track in tracks:
             wanted = wanted and not (track.live and abs(track.pixel[0] - x) < 7.0 and abs(track.pixel[1] - y) < 7.0)
         while free < len(tracks) and tracks[free].live:
@@ -95,7 +94,7 @@ class Detector:
         self._scores = np.zeros_like(pyramid.pixels)
         self._cells = np.zeros((MAX_CELLS, 7), np.int64)
         margin = MASK_MARGIN_PX * np.array([-1, -1, 1, 1])
-        self._mask = np.array(config.mask, float).reshape(-1, 4) * (width, height, width, height) + margin
+        self.mask = np.array(config.mask, float).reshape(-1, 4) * (width, height, width, height) + margin
         self._scorer = None if config.detector == "fast" else _scorer(config.detector)
         cell_px = math.sqrt(width * height / config.points)
         self.level = min(max(int(math.log2(cell_px / 20)), 0), len(pyramid) - 1)
@@ -105,7 +104,7 @@ class Detector:
         """Start tracks within a pixel of given points. Returns how many."""
         cells = np.zeros((len(pixels), 7), np.int64)
         cells[:, [BEST_X, BEST_Y]] = pixels + (LEFT, pyramid.layout[0, TOP])
-        return _start_tracks(pyramid.pixels, pyramid.layout, 0, lens, self._mask, cells, 0, tracks)
+        return _start_tracks(pyramid.pixels, pyramid.layout, 0, lens, self.mask, cells, 0, tracks)
 
     def top_up(self, pyramid: Pyramid, lens: Floats1, tracks: Tracks, live: int) -> int:
         """Returns how many tracks were started."""
@@ -117,12 +116,12 @@ class Detector:
             for box in cells[:, :4].tolist():
                 self._scorer(pixels, self._scores, *box)
         best_in_cells(pixels, self._scores, cells, self._scorer is None)
-        started = _start_tracks(pixels, layout, self.level, lens, self._mask, cells, MIN_CORNER_SCORE, tracks)
+        started = _start_tracks(pixels, layout, self.level, lens, self.mask, cells, MIN_CORNER_SCORE, tracks)
         if live + started < 0.7 * self._wanted:
             cells = cells[cells[:, BEST_SCORE] < MIN_CORNER_SCORE]
             _score_edges(pixels, self._scores, cells)
             best_in_cells(pixels, self._scores, cells, False)
-            started += _start_tracks(pixels, layout, self.level, lens, self._mask, cells, MIN_EDGE_SCORE, tracks)
+            started += _start_tracks(pixels, layout, self.level, lens, self.mask, cells, MIN_EDGE_SCORE, tracks)
         shortfall = self._wanted / max(live + started, 1)
         self._crowding = min(max(self._crowding * min(shortfall, 1.5) ** 0.7, 0.6), MAX_CROWDING)
         return started

@@ -9,7 +9,7 @@ from edgevo.jit import helper, kernel, local_array
 from edgevo.jit.arrays import Bytes2, Bytes3, Floats1, Floats2, Ints2, Mat3, Record, Singles1, Singles2, Vec3
 from edgevo.vision.measurement import MIDDLE_ROW, project_with_slopes, swept, weighted_rows
 from edgevo.vision.patch import PATCH_SIZE, align, inside, track_pixel, warp_patch
-from edgevo.vision.tracks import EXACT, LOOSE, MAX_TRACKS, UNSEEN, Tracks, seen_from
+from edgevo.vision.tracks import EXACT, LOOSE, MAX_TRACKS, UNSEEN, Tracks, is_masked, seen_from
 
 SURE_CORRELATION = 0.88
 MIN_CORRELATION = 0.7
@@ -102,7 +102,7 @@ def follow_tracks(
 
 @kernel
 def settle_tracks(
-    layout: Ints2, lens: Floats1, pose: Floats2, keyframe_pose: Floats2, tracks: Tracks
+    layout: Ints2, lens: Floats1, pose: Floats2, keyframe_pose: Floats2, mask: Floats2, tracks: Tracks
 ) -> tuple[int, float, float, float]:
     """Make this frame the last one. A track that is clearly somewhere else than the pose demands ends for good.
 
@@ -126,6 +126,7 @@ def settle_tracks(
             track.live = valid and inside(layout, 0, x, y) and track.misses <= MAX_MISSES and not elsewhere
         track.pixel[0], track.pixel[1] = x, y
         put(track.ray, 0, ray)
+        track.live = track.live and not is_masked(mask, x, y)
         if track.live:
             nearnesses[count] = track.nearness
             correlations += track.correlation if track.sighting == EXACT else MIN_CORRELATION

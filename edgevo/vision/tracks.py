@@ -70,6 +70,15 @@ def seen_from(track: Record, rho: float, rotation: Mat3, position: Vec3) -> tupl
     return scaled(unrotate(rotation, offset), over), rho * over
 
 
+@inline
+def is_masked(mask: Floats2, x: float, y: float) -> bool:
+    """`mask` has rows of left, top, right and bottom."""
+    for box in mask:
+        if box[0] < x < box[2] and box[1] < y < box[3]:
+            return True
+    return False
+
+
 @helper
 def take_template(pixels: Bytes2, layout: Ints2, lens: Floats1, pose: Floats2, track: Record, source: Bytes2) -> None:
     x, y = track.pixel[0], track.pixel[1]

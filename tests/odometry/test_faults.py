@@ -43,13 +43,23 @@ def test_a_frozen_image_is_not_taken_for_a_stop(imu):
     assert (estimates[31].state, estimates[-1].state) == (State.COASTING if imu else State.LOST, State.LOST)
 
 
-@pytest.mark.parametrize(("side", "name"), enumerate(["left", "right"]))
+@pytest.mark.parametrize(("side", "name"), [(0, "left"), (1, "right")])
 def test_one_camera_of_a_pair_goes_dark(side, name):
     run, frames = rendered(imu=False)
     estimates = track(run.rig, spoiled(frames, each_image(np.zeros_like, [side]), 20, 60))
     assert estimates[50].state == State.DEGRADED and f"{name} camera" in estimates[50].reason
     assert posed_share(estimates) == 1 and estimates[-1].resets == 0 and error_m(run, estimates) < 0.02
     assert estimates[-1].state == State.TRACKING
+
+
+@pytest.mark.parametrize("mode", ["stereo", "mono", "rgbd"])
+def test_a_cut_to_another_room_is_a_reset(mode):
+    run, frames = rendered(mode=mode, imu=False)
+    elsewhere = rendered(mode=mode, seed=7)[1]
+    for cut in (25, 40, 55):
+        estimates = track(run.rig, frames[:cut] + elsewhere[cut:])
+        assert all(e.world_from_camera is None or e.resets == 1 for e in estimates[cut:])
+        assert estimates[-1].state == State.TRACKING
 
 
 def test_swapped_cameras_are_named():

@@ -65,7 +65,7 @@ def test_a_mask_hides_what_rides_on_the_vehicle():
     for frame in frames:
         images = tuple(np.hstack([a[:, :225], b[:, 225:]]) for a, b in zip(frames[0].images, frame.images, strict=True))
         estimates.append(odometry.track(replace(frame, images=images)))
-        assert odometry.tracked_pixels()[:, 0].min() > 215
+        assert odometry.tracked_pixels()[:, 0].min() > 230
     assert error_m(run, estimates) < 0.03 and posed_share(estimates) == 1
 
 
