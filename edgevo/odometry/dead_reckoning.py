@@ -81,11 +81,13 @@ def predict(
     change = sub(rate, smoothed(samples, keyframe.time_s + offset_s, keyframe.motion, mounting)[0])
     turn, speed_variance = rotation_log(rotation_of(delta.rotation)), state.start_velocity_variance
     unsure = state.offset_variance * dot(change, change) + (state.mounting_variance + 2e-5) * dot(turn, turn)
+    unsure += 2.0 * rig[0].stamp_variance * dot(rate, rate)
     state.rotation_variance = delta.rotation_variance + state.bias_variance * t * t + unsure
     pushed = (ACCELERATION_DEVIATION**2 + speed_variance) * t * t
     state.velocity_variance = delta.velocity_variance + speed_variance + pushed
     state.shared_variance = delta.shared_variance + t * (speed_variance + 0.5 * pushed)
     state.position_variance = delta.position_variance + t * t * (speed_variance + 0.25 * pushed)
+    state.position_variance += 2.0 * rig[0].stamp_variance * dot(velocity, velocity)
 
 
 @kernel

@@ -3,18 +3,21 @@
 import numpy as np
 
 from edgevo.calibration.rig import Rig
+from edgevo.geometry.projection import unproject_all
 from edgevo.geometry.small import rotation_exp, scaled, unit, vec
 from edgevo.jit import precompile
-from edgevo.jit.arrays import Floats2
+from edgevo.jit.arrays import Floats1, Floats2
 from edgevo.odometry.image_faults import image_fault
 from edgevo.odometry.tracker import Tracker
 from edgevo.records import Frame
 from edgevo.vision.pyramid import Pyramid
 from edgevo.vision.stereo import follow_tilt, match_stereo, read_depths
+from edgevo.vision.tracks import Tracks
 
 MIN_MEASURED = 10
 MIN_MATCHED_SHARE, CONVINCING_SHARE = 0.3, 0.6  # chance alone matches up to a quarter of the points
 SEARCH_WIDTH_PX = 700  # epipolar lines are searched on the first level that is narrower
+MISMATCHED = "the left and right images do not match; check that both cameras work, then calibrate again"
 
 
 class DepthImages:
@@ -43,7 +46,7 @@ class StereoPair:
         self._toe_axis = unit(vec(axis)) if axis.any() else (0.0, 1.0, 0.0)
         self._tilt_information = np.zeros((3, 3))
         self._proven = False  # the cameras were the right way round when last matched
-        precompile(match_stereo, follow_tilt)
+        precompile(unproject_all, match_stereo, follow_tilt)
 
     def left_from_right(self, toe: float) -> Floats2:
         left_from_right = self._tilted.copy()
@@ -54,28 +57,35 @@ class StereoPair:
         """Returns why too little was measured, or nothing."""
         self._right.build(frame.images[1])
         misfit = np.zeros((3, 4))
-        tried, matched = self._match(tracker, self._tilted, toe, misfit)
-        if matched < max(MIN_MEASURED, (MIN_MATCHED_SHARE if self._proven else CONVINCING_SHARE) * tried):
-            if reason := self._diagnose(tracker, self.left_from_right(toe), tried, matched):
-                tracker.tracks["measured_weight"], self._proven = 0.0, False
-                return reason
-            self._match(tracker, self._tilted, toe, np.zeros((3, 4)))
-        self._proven = True
-        follow_tilt(misfit, self._toe_axis, self._tilt_information, self._tilted)
-        return ""
+        tried, matched, exact = self._match(tracker, tracker.tracks, self._lens, self._tilted, toe, misfit)
+        enough, reason = matched >= max(MIN_MEASURED, MIN_MATCHED_SHARE * tried), ""
+        if not enough or not (self._proven or exact > CONVINCING_SHARE * tried):
+            reason = self._diagnose(tracker, tried, exact) or ("" if enough else MISMATCHED)
+        self._proven = not reason
+        if reason:
+            tracker.tracks["measured_weight"] = 0.0
+        else:
+            follow_tilt(misfit, self._toe_axis, self._tilt_information, self._tilted)
+        return reason
 
-    def _match(self, tracker: Tracker, left_from_right: Floats2, toe: float, misfit: Floats2) -> tuple[int, int]:
+    def _match(
+        self, tracker: Tracker, tracks: Tracks, lens: Floats1, left_from_right: Floats2, toe: float, misfit: Floats2
+    ) -> tuple[int, int, int]:
         images = tracker.before.pixels, tracker.before.layout, self._right.pixels, self._right.layout
-        return match_stereo(*images, self._lens, left_from_right, self._toe_axis, toe, tracker.tracks, misfit)
+        return match_stereo(*images, lens, left_from_right, self._toe_axis, toe, tracks, misfit)
 
-    def _diagnose(self, tracker: Tracker, left_from_right: Floats2, tried: int, matched: int) -> str:
+    def _diagnose(self, tracker: Tracker, tried: int, exact: int) -> str:
         if fault := image_fault(self._right):
             return f"right camera: {fault}"
         if tried < 1.5 * MIN_MEASURED:
             return "too few points to match between the cameras; point them at something with texture"
-        swapped = self._match(tracker, np.linalg.inv(left_from_right).astype(float), 0.0, np.zeros((3, 4)))[1]
-        if swapped > max(1.3 * matched, MIN_MATCHED_SHARE * tried):
+        # Match again as if each image came from the other camera.
+        tracks, rays = tracker.tracks.copy(), np.zeros((len(tracker.tracks), 3))
+        unproject_all(self._lens, tracks["pixel"].copy(), rays)
+        tracks["live"] &= np.isfinite(rays[:, 0])
+        tracks["ray"], tracks["landmark"] = rays, -1
+        right_from_left = np.linalg.inv(self._tilted).astype(float)
+        swapped = self._match(tracker, tracks, tracker.lens, right_from_left, 0.0, np.zeros((3, 4)))[2]
+        if swapped > max(1.3 * exact, MIN_MATCHED_SHARE * tried):
             return "the left and right cameras are swapped; exchange them, or calibrate again"
-        if matched >= max(MIN_MEASURED, MIN_MATCHED_SHARE * tried, 1.5 * swapped):
-            return ""
-        return "the left and right images do not match; check that both cameras work, then calibrate again"
+        return ""

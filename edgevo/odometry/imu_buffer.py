@@ -19,6 +19,7 @@ SHAKE_MEMORY_S = 0.15
 # the IMU's factors fit well, and more when they do not, as when the sampling folds the motors down to a slow beat.
 LEAST_SHAKE_SHARE, FIRST_SHAKE_SHARE, MOST_SHAKE_SHARE = 0.002, 0.015, 1.0
 GYRO_SHAKE_FACTOR = 10.0  # a camera on a soft mount does not turn with the gyro's shaking
+DOUBTED_SHARE = 0.05  # above it, the stated noise is raised too
 USUAL_COST = 6.0
 CLIPPED_SHARE = 0.06  # of a clipped reading, what may be missing
 LEAST_RANGES = (4.0, 18.0)  # rad/s and m/s²: no sensor clips lower
@@ -64,7 +65,9 @@ def _append(
             power = shake_share * (GYRO_SHAKE_FACTOR, 1.0)[sensor] * shake + clipped
             memory = max(dt / SHAKE_MEMORY_S, 1.0 / (count + 1.0))
             state[_SHAKE + sensor] += (power * dt - state[_SHAKE + sensor]) * memory
-            sample[(GYRO_NOISE, ACCEL_NOISE)[sensor]] = floors[sensor] ** 2 + state[_SHAKE + sensor]
+            sample[(GYRO_NOISE, ACCEL_NOISE)[sensor]] = (
+                floors[sensor] ** 2 * max(shake_share / DOUBTED_SHARE, 1.0) + state[_SHAKE + sensor]
+            )
         count += 1
     return count, broken
 

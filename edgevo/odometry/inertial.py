@@ -26,6 +26,7 @@ MAX_STRIKES = 3
 MAX_SILENCE_S = 0.3
 MAX_GYRO_BIAS, MAX_ACCEL_BIAS = 0.35, 2.5
 DISAGREES = "the IMU disagrees with the camera and is set aside; check its mounting, vibration and clock"
+_OFFSET_WANDER = 1e-4 * (np.arange(state.STRIDE) == TIME_OFFSET)  # seconds a keyframe: two clocks never agree for long
 _NO_EQUATIONS = np.zeros((0, 0))
 
 
@@ -98,6 +99,8 @@ class Inertial:
         """False if the two disagree, in which case `found` stays as it is."""
         agrees = blend(predicted, found, information, variance, SUSPECT, self._reckoning, twist) < SUSPECT
         self._strikes = 0 if agrees else self._strikes + 1
+        if self.discredited:
+            self.buffer.learn_from(SUSPECT)
         return agrees
 
     @property
@@ -111,6 +114,7 @@ class Inertial:
             columns, oldest = window.keyframes["motion_column"], self._chain.pop(0)
             eliminate(window.prior, FULL_SIZE, columns[oldest], MOTION_SIZE)
             columns[oldest] = -1
+            window.loosen(_OFFSET_WANDER)
         motion = window.keyframes["motion"][self._chain[-1]].copy()
         motion[:3] = self._reckoning[0]["velocity"] @ window.poses[slot, :3, :3]
         self._give_motion(slot, time_s, motion)

@@ -20,7 +20,7 @@ from edgevo.records import Frame
 IMU_INTERVAL_S = 0.45
 GUESSED_PARALLAX_PX = 1.5  # a camera that has only stood learns its depths from the first small motion
 RETRY_DEPTH_S = 0.5
-JUMP_RAD = 0.15  # a larger correction, as parallax or as a turn, is announced as a reset
+JUMP_RAD = 0.09  # a larger correction, as parallax or as a turn, is announced as a reset
 
 
 class Keyframing:

@@ -34,7 +34,7 @@ class Scale:
         window = self._mapper.window
         last = window.poses[window.order[-2]] if len(window.order) > 1 else None
         if self.gauges and last is not None and window.size == VISUAL_SIZE and not window.free_scale:
-            window.loosen_scale(DRIFT + DRIFT_PER_RAD * pixels_apart(last, tracker.pose, 0.0, 1.0))
+            window.loosen(window.growth() * (DRIFT + DRIFT_PER_RAD * pixels_apart(last, tracker.pose, 0.0, 1.0)))
         for gauge in self.gauges:
             gauging = gauge.read(tracker, last)
             if gauging is None or not (0 < gauging.scale < math.inf and gauging.deviation < 0.2):

@@ -146,6 +146,19 @@ def eliminate(prior: Floats2, size: int, first: int, count: int) -> None:
 
 
 @kernel
+def loosen(prior: Floats2, size: int, step: Floats1) -> None:
+    pull, stiffness, slope = local_array(np.float64, STRIDE), 1.0, 0.0
+    for i in range(size):
+        for j in range(size):
+            pull[i] += prior[i, j] * step[j]
+        stiffness, slope = stiffness + pull[i] * step[i], slope + prior[-1, i] * step[i]
+    for i in range(size):
+        prior[-1, i] -= pull[i] * slope / stiffness
+        for j in range(size):
+            prior[i, j] -= pull[i] * pull[j] / stiffness
+
+
+@kernel
 def move_origin(prior: Floats2, size: int, rig: RigState, origin: Vec3) -> None:
     """Restate the prior for twists about another point: old shift = new shift + arm x turn."""
     arm = sub(origin, vec(rig[0].origin))

@@ -55,6 +55,8 @@ def linearise(samples: Floats2, first: Record, second: Record, rig: Record, delt
     )
     first_rate, first_force, rate_shake, force_shake = smoothed(samples, start_s, first.motion, mounting)
     second_rate, second_force, later_rate_shake, later_force_shake = smoothed(samples, end_s, first.motion, mounting)
+    delta.rotation_variance += rig.stamp_variance * (dot(first_rate, first_rate) + dot(second_rate, second_rate))
+    delta.position_variance += rig.stamp_variance * 2.0 * dot(velocity, velocity)
     rate_change = sub(first_rate, rotate(turn, second_rate))
     force_change = add(sub(first_force, rotate(turn, second_force)), cross(first_rate, gained))
     # A change that the shaking could have made says nothing about the time offset.

@@ -57,6 +57,7 @@ RIG = np.dtype(
         ("origin", "f8", 3),
         ("toe", "f8"),
         ("time_offset_s", "f8"),
+        ("stamp_variance", "f8"),  # of a frame's time
         ("camera_from_imu", "f8", (4, 4)),
     ]
 )

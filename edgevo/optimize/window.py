@@ -8,7 +8,7 @@ from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats1, Floats2, Ints1
 from edgevo.optimize import state
 from edgevo.optimize.bundle import COUPLING_SIZE, EVERY_HOST, add_landmarks
-from edgevo.optimize.equations import covariance_of, eliminate, move_origin, take_step
+from edgevo.optimize.equations import covariance_of, eliminate, loosen, move_origin, take_step
 from edgevo.optimize.landmarks import choose_leaver, release
 from edgevo.optimize.state import MOTION_SLOTS, SLOTS, STRIDE, TOE, VISUAL_SIZE
 
@@ -40,7 +40,7 @@ class Window:
         self.held_toe = 0.0
         # Adds further factors to the equations that it is given, and returns their cost.
         self.add_factors: Callable[[Floats2], float] | None = None
-        precompile(add_landmarks, take_step, covariance_of, eliminate, move_origin, choose_leaver, release)
+        precompile(add_landmarks, take_step, covariance_of, eliminate, loosen, move_origin, choose_leaver, release)
         self.clear()
 
     def clear(self) -> None:
@@ -135,21 +135,19 @@ class Window:
         self.prior[: self.size] += rows[:, : self.size].T @ rows
         self.prior[-1] += residuals @ rows
 
-    def loosen_scale(self, deviation: float) -> None:
-        """Let the prior forget the window's size by this share. The window must have no motion states."""
-        growth = self._growth()
-        pull = self.prior @ growth
-        self.prior[:, :VISUAL_SIZE] -= np.outer(pull, pull[:VISUAL_SIZE]) / (pull[:TOE] @ growth[:TOE] + deviation**-2)
+    def loosen(self, step: Floats1) -> None:
+        """Let the prior forget: the truth may have wandered by `step` times a standard normal number."""
+        loosen(self.prior, self.size, step)
 
     def log_scale_row(self) -> Floats1:
         """How the logarithm of the window's size changes with a step."""
-        row = self._growth()
+        row = self.growth()
         row /= max(row @ row, 1e-12)
         shifts = row[:TOE].reshape(SLOTS, 6)
         shifts[self.order[0]] = -shifts.sum(axis=0)  # moving the anchor along changes nothing
         return row
 
-    def _growth(self) -> Floats1:
+    def growth(self) -> Floats1:
         """The step that doubles the window about its anchor."""
         step = np.zeros(STRIDE)
         step[:TOE].reshape(SLOTS, 6)[self.order, :3] = self.poses[self.order, :3, 3] - self.origin

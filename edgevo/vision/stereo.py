@@ -84,15 +84,15 @@ def match_stereo(
     toe_rad: float,
     tracks: Tracks,
     misfit: Floats2,
-) -> tuple[int, int]:
-    """Measure each track's nearness. Returns how many were tried and how many matched.
+) -> tuple[int, int, int]:
+    """Measure each track's nearness. Returns how many were tried, how many matched, and how many on their line.
 
     `misfit` (3x4) gathers the normal equations of the right camera's turn from the distances to the epipolar lines.
     """
     rotation = product(rotation_exp(scaled(toe_axis, toe_rad)), rotation_of(left_from_right))
     baseline, toe = unrotate(rotation, translation_of(left_from_right)), unrotate(rotation, toe_axis)
     patch, coarse_patch = local_array(np.float32, PATCH_SIZE), local_array(np.float32, PATCH_SIZE)
-    level, tried, matched = len(layout) - 1, 0, 0
+    level, tried, matched, exact = len(layout) - 1, 0, 0, 0
     for track in tracks:
         track.measured_weight = 0.0
         if not track.live or track.misses > 0:
@@ -133,8 +133,8 @@ def match_stereo(
             for j in range(3):
                 misfit[i, j] += trust * slope[i] * slope[j]
             misfit[i, 3] += trust * slope[i] * distance
-        matched += 1
-    return tried, matched
+        matched, exact = matched + 1, exact + (abs(distance) < 3.0 and nearness * weight > -3.0)
+    return tried, matched, exact
 
 
 @kernel

@@ -95,6 +95,14 @@ def test_a_step_in_time_is_named_and_survived(step_s, words, imu):
     assert estimates[-1].state == State.TRACKING and error_m(run, estimates) < 0.01
 
 
+@pytest.mark.parametrize("mode", ["stereo", "mono"])
+def test_jitter_in_the_frames_stamps_does_not_cost_the_imu(mode):
+    run, frames = rendered(mode=mode, imu=True, seconds=8)
+    jitters_ns = np.random.default_rng(0).normal(0, 3e6, len(frames)).astype(int).tolist()
+    estimates = track(run.rig, [replace(f, time_ns=f.time_ns + j) for f, j in zip(frames, jitters_ns, strict=True)])
+    assert {estimate.state for estimate in estimates[70:]} == {State.TRACKING} and error_m(run, estimates) < 0.05
+
+
 def test_stereo_gives_poses_although_the_imu_never_speaks():
     run, frames = rendered(imu=True)
     last = track(run.rig, [replace(frame, imu=None) for frame in frames])[-1]
