@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgevo.config.autopilot import AutopilotConfig
-from edgevo.geometry import small
+from edgevo.geometry import quaternion, small
 from edgevo.jit import helper, kernel, local_array, precompile
 from edgevo.jit.arrays import Floats1, Floats2, Mat3
 from edgevo.records import Estimate
@@ -57,8 +57,8 @@ def euler_from_rotation(rotation: Matrix) -> tuple[float, float, float]:
 
 
 def rotation_from_quaternion(w: float, x: float, y: float, z: float) -> Matrix:
-    cross = np.array(small.hat((x, y, z)))
-    return np.eye(3) + 2 * (w * cross + cross @ cross) / (w * w + x * x + y * y + z * z)
+    """In MAVLink's order."""
+    return quaternion.rotation_from_quaternion((x, y, z, w))
 
 
 def mounting(config: AutopilotConfig) -> Matrix:

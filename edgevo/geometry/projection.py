@@ -8,7 +8,6 @@ from edgevo.jit.arrays import Floats1, Floats2, Vec3
 IDEAL, RADIAL_TANGENTIAL, EQUIDISTANT, DOUBLE_SPHERE, EXTENDED_UNIFIED = range(5)
 # LIMIT is where the model folds back on itself: a squared radius for a pinhole, an angle for a fisheye.
 MODEL, FX, FY, CX, CY, LIMIT, COEFFICIENTS = range(7)
-PACKED_SIZE = COEFFICIENTS + 8
 
 
 @inline

@@ -20,8 +20,6 @@ Flags1 = Annotated[NDArray[np.bool_], types.boolean[::1]]
 Bytes1 = Annotated[NDArray[np.uint8], types.uint8[::1]]
 Bytes2 = Annotated[NDArray[np.uint8], types.uint8[:, ::1]]
 Bytes3 = Annotated[NDArray[np.uint8], types.uint8[:, :, ::1]]
-Words1 = Annotated[NDArray[np.uint64], types.uint64[::1]]
-Words2 = Annotated[NDArray[np.uint64], types.uint64[:, ::1]]
 # Read-only, which a writable array also passes for.
 Image = Annotated[NDArray[np.uint8], types.Array(types.uint8, 2, "C", readonly=True)]
 DepthImage = Annotated[NDArray[np.uint16], types.Array(types.uint16, 2, "C", readonly=True)]

@@ -211,7 +211,7 @@ _arithmetic(operator.xor, "", "xor")
 load4, load8, load16, load32 = _loader(4), _loader(8), _loader(16), _loader(32)
 # For loops that keep many byte vectors at once: on NEON, 32 lanes would take two registers each, and spill.
 REGISTER_BYTES, load_register = (16, load16) if _NEON else (32, load32)
-splat8, splat_doubles4 = _splatter(types.float32, 8), _splatter(types.float64, 4)
+splat8 = _splatter(types.float32, 8)
 splat_bytes16, splat_bytes32 = _splatter(types.uint8, 16), _splatter(types.uint8, 32)
 to_float, to_shorts, to_bytes = _converter(types.float32), _converter(types.uint16), _converter(types.uint8)
 even_lanes, odd_lanes = _picker(0), _picker(1)

@@ -1,10 +1,8 @@
 """The window method: decides what each frame gets, from tracking through recovery to starting again."""
 
-import numpy as np
 
 from edgevo.calibration.rig import Rig
 from edgevo.config.odometry import OdometryConfig
-from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats2
 from edgevo.odometry import mono_start
 from edgevo.odometry.clock import Clock
@@ -13,20 +11,18 @@ from edgevo.odometry.fusion import Fusion
 from edgevo.odometry.keyframing import Keyframing
 from edgevo.odometry.mapper import Mapper
 from edgevo.odometry.memory import places_for, recall_tracks
-from edgevo.odometry.motion import advance, measure_twist, pixels_apart
+from edgevo.odometry.prediction import Prediction
 from edgevo.odometry.publisher import Publisher
-from edgevo.odometry.scale_gauges import sound_values
 from edgevo.odometry.tracker import MIN_INLIERS, Fix, Tracker
 from edgevo.odometry.world import World
 from edgevo.records import Estimate, Frame
 from edgevo.vision.measurement import READOUT
 
 MAX_COAST_S = 1.0
-MAX_EXTRAPOLATION_S = 0.5
+BLIND_S = 0.5
 MAX_FAILURES = 2  # sound images in a row that cannot be tracked, before starting again
 CHANCE_FIT, BLIND_CHANCE_FIT = 6.0, 4.0  # times the usual noise
 RECALL_FRAMES = 5  # after starting again, a known place is still looked for
-FROZEN_PX = 0.7
 FROZEN = "the image is frozen while the vehicle moves; check the camera and its driver"
 UNTRACKABLE = "too few points could be followed; slow down, shorten the exposure, or check the calibration"
 IMU_STEPPED = "the IMU's clock has stepped against the camera's; stamp both from one clock"
@@ -44,12 +40,12 @@ class Estimator:
         self._keyframing = Keyframing(rig, tracker, self.mapper, self.fusion, self.places, self._world)
         self._publisher = Publisher(rig, config, tracker, self._keyframing, self._world, self.places)
         self._mono_start = None if self.mapper.depth_sensor else mono_start.MonoStart()
-        self._guess, self._twist, self._felt_twist = np.eye(4), np.zeros(6), np.zeros(6)
+        self._prediction = Prediction(rig, tracker, self._eyes, self.fusion, self._clock)
+        self._twist = self._prediction.twist
         self._fixed_s = 0.0  # when the tracker's last frame was taken
         self._failures = self._recalls = 0
         self._pending: Frame | None = None  # waits to become a keyframe
         self._prepared = True
-        precompile(advance, measure_twist, pixels_apart)
 
     def track(self, frame: Frame) -> Estimate:
         self.prepare()
@@ -69,20 +65,21 @@ class Estimator:
             self._set_imu_aside("")
         if not self.mapper.window.order:
             return self._publisher.nothing(frame, fault) if fault else self._recall(frame) or self._begin(frame)
-        felt = self._predict(frame)
-        if not fault and self._eyes.repeated and self._seems_to_move():
+        prediction, seconds = self._prediction, clock.steadied(self._fixed_s)
+        prediction.predict(frame, seconds, self._world.metric)
+        if not fault and self._eyes.repeated and prediction.expects_motion():
             fault = FROZEN
         if fault:
-            return self._coast(frame, felt, fault) or self._publisher.nothing(frame, fault)
+            return self._coast(frame, fault) or self._publisher.nothing(frame, fault)
         if self._recalls and (estimate := self._recall(frame)):
             return estimate
-        search = self._guess, felt, self._world.has_depths, clock.steadied(self._fixed_s)
+        search = prediction.pose, prediction.felt, self._world.has_depths, seconds
         fix = self._tracker.locate(*search)
-        if fix and self._may_be_chance(fix, felt, bool(clock_fault)):
+        if fix and self._may_be_chance(fix, bool(clock_fault)):
             fix = None
         if fix and self._fixed_s == self._keyframing.planted_s and self.mapper.straighten_first_keyframe():
             fix = self._tracker.locate(*search)
-        return self._follow(frame, fix, felt) if fix else self._recover(frame, felt)
+        return self._follow(frame, fix, seconds) if fix else self._recover(frame)
 
     def prepare(self) -> None:
         if self._prepared:
@@ -101,46 +98,20 @@ class Estimator:
         tracks = self._tracker.tracks
         return tracks["pixel"][tracks["live"] & tracks["inlier"]]
 
-    def _predict(self, frame: Frame) -> bool:
-        """Guess the loaded image's pose. True if the IMU made the guess."""
-        fusion, eyes, now_s = self.fusion, self._eyes, self._clock.now_s
-        if fusion and fusion.inertial.attached:
-            if not (silence := fusion.inertial.predict(now_s, self._guess, self._felt_twist)):
-                self._tracker.set_shutter_motion(self._felt_twist)
-                return True
-            self._set_imu_aside(silence)
-        twist, axis = self._twist, self._rig.wheel_axis
-        if axis is not None and self._world.metric and len(speeds := sound_values(frame.wheel_speeds)):
-            twist[:3] += (np.clip(speeds.mean(), -100, 100) - twist[:3] @ axis) * axis
-        advance(self._tracker.pose, twist, min(self._clock.steadied(self._fixed_s), MAX_EXTRAPOLATION_S), self._guess)
-        if eyes.side != eyes.last_side:
-            self._guess[:] = eyes.as_left(self._guess, eyes.last_side) @ eyes.left_from(eyes.side)
-        return False
-
-    def _seems_to_move(self) -> bool:
-        tracker = self._tracker
-        moved_px = pixels_apart(tracker.pose, self._guess, tracker.nearness, tracker.focal_px)
-        return moved_px > FROZEN_PX or bool(self.fusion and self.fusion.is_turning())
-
-    def _may_be_chance(self, fix: Fix, felt: bool, clock_stepped: bool) -> bool:
+    def _may_be_chance(self, fix: Fix, clock_stepped: bool) -> bool:
         """Any view fits the old tracks loosely, and after a blind spell a look-alike fits them well."""
         tracker, clock = self._tracker, self._clock
-        blind = clock.now_s - self._fixed_s > max(MAX_EXTRAPOLATION_S, 2.5 * clock.step_s)
+        blind = clock.now_s - self._fixed_s > max(BLIND_S, 2.5 * clock.step_s)
         if fix.noise > (BLIND_CHANCE_FIT if blind else CHANCE_FIT) * max(tracker.noise, 0.6):
             return True
         blind = blind or (clock_stepped and fix.inliers < 0.5 * tracker.live)  # then the vehicle has moved on too
-        return blind and not felt and self.places.doubts(tracker.now, tracker.found_pose)
+        return blind and not self._prediction.felt and self.places.doubts(tracker.now, tracker.found_pose)
 
-    def _follow(self, frame: Frame, fix: Fix, felt: bool) -> Estimate:
+    def _follow(self, frame: Frame, fix: Fix, seconds: float) -> Estimate:
         tracker, world, fusion, eyes = self._tracker, self._world, self.fusion, self._eyes
         now_s = self._clock.now_s
-        seconds, self._fixed_s, self._failures = self._clock.steadied(self._fixed_s), now_s, 0
-        blended = bool(felt and fusion and fusion.blend(self._guess, self._felt_twist))
-        if blended:
-            self._twist[:] = self._felt_twist
-        elif eyes.side == eyes.last_side:
-            measure_twist(tracker.pose, tracker.found_pose, seconds, self._twist)
-        eyes.last_side = eyes.side
+        self._fixed_s, self._failures = now_s, 0
+        blended = self._prediction.correct(seconds)
         tracker.accept(fix, self.mapper.newest_pose, self.mapper.detector.mask)
         self._keyframing.follow(frame, self._twist, seconds)
         if not world.has_depths and self._mono_start and self._mono_start.attempt(tracker, self.mapper.newest_pose):
@@ -162,23 +133,22 @@ class Estimator:
         pose = self._eyes.as_left(self._tracker.pose, self._eyes.last_side)
         return self._publisher.pose(frame, self._clock.now_s, pose, self._twist, fix, seconds, blended)
 
-    def _coast(self, frame: Frame, felt: bool, fault: str) -> Estimate | None:
-        blind_s = self._clock.now_s - self._fixed_s
-        if felt and blind_s <= MAX_COAST_S + 1e-6:
-            return self._publisher.coasting(frame, self._guess, self._felt_twist, blind_s / MAX_COAST_S, fault)
-        if felt:
-            self._set_imu_aside("")
+    def _coast(self, frame: Frame, fault: str) -> Estimate | None:
+        prediction, blind_s = self._prediction, self._clock.now_s - self._fixed_s
+        if prediction.felt and blind_s <= MAX_COAST_S + 1e-6:
+            return self._publisher.coasting(frame, prediction.pose, prediction.felt_twist, blind_s / MAX_COAST_S, fault)
+        self._set_imu_aside("")
         return None
 
-    def _recover(self, frame: Frame, felt: bool) -> Estimate:
+    def _recover(self, frame: Frame) -> Estimate:
         """The image is sound, but the tracks were not found in it."""
         self._failures += 1
-        coasting = self._coast(frame, felt, UNTRACKABLE)
+        coasting = self._coast(frame, UNTRACKABLE)
         if self._failures < MAX_FAILURES:
             return coasting or self._publisher.nothing(frame, UNTRACKABLE)
         if coasting:  # the IMU bridges the gap to new tracks
             self._tracker.clear()
-            self._tracker.found_pose[:] = self._guess
+            self._tracker.found_pose[:] = self._prediction.pose
             self._tracker.move_on()
             self._failures, self._pending = 0, frame
             return coasting

@@ -159,7 +159,7 @@ class HeightGauge:
         """Only keyframes count."""
 
     def read(self, tracker: Tracker, last_keyframe: Floats2 | None) -> Gauging | None:
-        gauging = None if last_keyframe is None else self._search(tracker, np.linalg.solve(last_keyframe, tracker.pose))
+        gauging = None if last_keyframe is None else self._search(tracker, np.linalg.inv(last_keyframe) @ tracker.pose)
         self._misses = 0 if gauging and abs(math.log(gauging.scale)) < 0.5 * NEAR_SEARCH else self._misses + 1
         self._before[:] = tracker.before.pixels
         return gauging
@@ -181,7 +181,8 @@ class HeightGauge:
         if self._misses < MAX_MISSES:
             logarithms = np.arange(-NEAR_SEARCH, NEAR_SEARCH, SEARCH_STEP) - math.log(self._height_m)
         else:
-            logarithms = np.arange(*np.log(SCENE_HEIGHTS), SEARCH_STEP) + math.log(tracker.nearness)
+            logarithms = np.arange(math.log(SCENE_HEIGHTS[0]), math.log(SCENE_HEIGHTS[1]), SEARCH_STEP)
+            logarithms += math.log(tracker.nearness)
         images, scores = (self._before, tracker.before.pixels, tracker.before.layout), np.zeros(len(logarithms))
         normal = 0.0, math.cos(horizon_rad), -math.sin(horizon_rad)
         score_planes(*images, self._level, tracker.lens, before_from_now, normal, rays, np.exp(logarithms), scores)

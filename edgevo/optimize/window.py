@@ -142,7 +142,7 @@ class Window:
     def log_scale_row(self) -> Floats1:
         """How the logarithm of the window's size changes with a step."""
         row = self.growth()
-        row /= max(row @ row, 1e-12)
+        row /= max(float(row @ row), 1e-12)
         shifts = row[:TOE].reshape(SLOTS, 6)
         shifts[self.order[0]] = -shifts.sum(axis=0)  # moving the anchor along changes nothing
         return row
