@@ -20,7 +20,7 @@ def test_the_table_has_every_stage_and_the_stages_add_up(monkeypatch, capsys):
     rows = {name: float(ms) for name, ms in re.findall(r"^\| (.+?) +\| +([\d.]+) \| +\d+% \|$", printed, re.MULTILINE)}
     assert rows.keys() >= {"pyramid", "patch tracking", "pose solve", "detection", "stereo and depth", "window"}
     assert "IMU" not in rows
-    assert rows.pop("**all, mean**") <= sum(rows.values()) + 0.01
+    assert rows.pop("**all, mean**") == pytest.approx(sum(rows.values()), abs=0.01)
     for part in ("FAST", "LK", "PnP", "five-point", "homography"):
         assert re.search(rf"^\| {part}.*?(\| +[\d.]+ ){{3}}\|$", printed, re.MULTILINE)
 

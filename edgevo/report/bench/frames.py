@@ -1,14 +1,14 @@
 """How long each frame takes, and where the time goes.
 
-Times are the thread's CPU time. The same frames always cause the same work, so the least over several passes is the
-work's own: whatever else the machine does can only add to it.
+The same frames always cause the same work, so the least time over several passes is the work's own: whatever else
+the machine does can only add to it.
 """
 
 import contextlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from time import thread_time
+from time import perf_counter, thread_time
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ class FrameTimes:
 
 
 def time_frames(odometry: Odometry, frames: Sequence[Frame]) -> FrameTimes:
-    """One pass."""
+    """One pass, in the thread's CPU time."""
     times = FrameTimes(np.zeros(len(frames)), np.zeros(len(frames)), np.zeros(len(frames), bool))
     for index, frame in enumerate(frames):
         start = thread_time()
@@ -71,12 +71,12 @@ def time_frames(odometry: Odometry, frames: Sequence[Frame]) -> FrameTimes:
 @contextlib.contextmanager
 def watching_kernels(watcher: Watcher) -> Iterator[None]:
     """Tell `watcher` of every call from Python to any kernel, whatever its name and arguments."""
-    call, clock_s = CPUDispatcher.__call__, min(-thread_time() + thread_time() for _ in range(50))
+    call = CPUDispatcher.__call__
 
     def timed(kernel: Any, *args: Any, **keywords: Any) -> Any:
-        start = thread_time()
+        start = perf_counter()  # the thread's clock takes a microsecond to read
         result = call(kernel, *args, **keywords)
-        watcher(kernel, args, thread_time() - start - clock_s)
+        watcher(kernel, args, perf_counter() - start)
         return result
 
     CPUDispatcher.__call__ = timed
@@ -109,24 +109,31 @@ class Profile:
     def kernel_seconds(self) -> dict[str, float]:
         """For a mean frame, with Numba's dispatch."""
         totals: Counter[Any] = Counter()
-        for kernel, seconds in zip(self._kernels, self._calls_s, strict=True):
-            totals[kernel] += seconds / len(self._frames)
+        scale = self.times.whole_s.mean() / self._calls_s.sum()
+        for kernel, (_, seconds) in zip(self._kernels, self._calls_s, strict=True):
+            totals[kernel] += scale * seconds
         return {kernel_name(kernel): seconds for kernel, seconds in totals.most_common()}
 
     def stage_seconds(self) -> dict[str, float]:
         stages = dict.fromkeys(STAGES, 0.0)
         for name, seconds in self.kernel_seconds().items():
             stages[stage_of(name)] += seconds
-        return stages | {"Python": max(float(self.times.whole_s.mean()) - sum(stages.values()), 0.0)}
+        return stages | {"Python": float(self.times.whole_s.mean()) - sum(stages.values())}
 
     def _time_calls(self) -> tuple[list[Any], NDArray[np.float64]]:
-        """In a pass of their own, since watching slows the Python between them."""
-        odometry, kernels, seconds = Odometry(self._rig, self._config), [], []
+        """Each call's kernel, the time before it and the time in it. In one pass, since a machine's speed wanders."""
+        odometry, seconds = Odometry(self._rig, self._config), []
+        kernels: list[Any] = []
+        resumed = perf_counter()
 
         def note(kernel: Any, _: Any, spent_s: float) -> None:
+            nonlocal resumed
+            seconds.append((perf_counter() - resumed - spent_s, spent_s))
             kernels.append(kernel)
-            seconds.append(spent_s)
+            resumed = perf_counter()
 
         with watching_kernels(note):
-            time_frames(odometry, self._frames)
+            for frame in self._frames:
+                odometry.track(frame)
+                odometry.prepare()
         return kernels, np.array(seconds)
