@@ -1,6 +1,5 @@
 """The window method: decides what each frame gets, from tracking through recovery to starting again."""
 
-
 from edgevo.calibration.rig import Rig
 from edgevo.config.odometry import OdometryConfig
 from edgevo.jit.arrays import Floats2

@@ -16,7 +16,7 @@ from edgevo.odometry.world import World
 from edgevo.optimize.preintegration import GYRO
 from edgevo.optimize.window import FIRST_ITERATIONS
 
-PATH_NOISE_PX = 0.15  # as parallax
+PATH_NOISE_PX = 0.12  # as parallax
 RESTING_PX, ROCKING_PX = 1.0, 3.0  # the parallax and the turn of a vehicle that stands with its motors on
 RESTING_S = 0.5  # before a single camera counts as parked
 PARKED_PX = 1.5

@@ -20,7 +20,7 @@ from edgevo.optimize.window import Window
 
 MIN_GYRO_WALK, MIN_ACCEL_WALK = 3e-5, 3e-3
 TIME_OFFSET_DEVIATION_S = 0.03
-MOUNTING_DEVIATION_RAD = 0.04
+MOUNTING_DEVIATION_RAD = 0.03
 SUSPECT = 50.0  # squared deviations between the IMU and the camera
 MAX_STRIKES = 3
 MAX_SILENCE_S = 0.3

@@ -17,7 +17,7 @@ from edgevo.odometry.world import World
 from edgevo.optimize.window import FIRST_ITERATIONS, ITERATIONS
 from edgevo.records import Frame
 
-IMU_INTERVAL_S = 0.45
+IMU_INTERVAL_S = 0.38
 GUESSED_PARALLAX_PX = 1.5  # a camera that has only stood learns its depths from the first small motion
 RETRY_DEPTH_S = 0.5
 JUMP_RAD = 0.09  # a larger correction, as parallax or as a turn, is announced as a reset

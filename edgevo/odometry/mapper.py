@@ -22,6 +22,7 @@ PARALLAX_RAD = 0.15
 BLURRED = 0.04  # a frame whose correlation is this far under the usual makes poor templates
 STALE_CORRELATION = 0.85
 LENS_ERROR_PX = 0.5  # what is left after a good calibration passes for a toe this large, so less is left alone
+IMU_SPREAD = 1.7  # a point's errors go together; counted as independent, they would outvote an IMU
 MAX_ZOOM = 1.17  # between a template and the present view
 
 
@@ -55,6 +56,7 @@ class Mapper:
         elif rig.depth_scale is not None:
             self.depth_sensor = DepthImages(rig.depth_scale)
         self.depth_fault = ""
+        self._spread = IMU_SPREAD if rig.imu else 1.0
         self._live_at_keyframe = 0
         self._usual_correlation = 1.0
         self._wanted = config.points
@@ -96,7 +98,7 @@ class Mapper:
                 tracker.nearness = max(float(np.median(measured)), 1e-3)
         slot = window.add_keyframe(tracker.pose)
         state = tracker.tracks, window.landmarks, window.observations
-        observe(*state, slot, tracker.sweep, self.toe, tracker.noise, tracker.nearness)
+        observe(*state, slot, tracker.sweep, self.toe, self._spread * tracker.noise, tracker.nearness)
         return slot
 
     def finish_keyframe(self) -> None:
@@ -125,7 +127,9 @@ class Mapper:
     def update_tracks(self) -> None:
         tracker, window = self._tracker, self.window
         tracker.pose[:] = self.newest_pose
-        nearness = update_tracks(window.keyframes, window.landmarks, window.order[-1], tracker.noise, tracker.tracks)
+        nearness = update_tracks(
+            window.keyframes, window.landmarks, window.order[-1], self._spread * tracker.noise, tracker.tracks
+        )
         tracker.nearness = max(nearness, 0.1 * tracker.nearness, 1e-4)
 
     def transform(self, scale: float, rotation: Floats2) -> None:
