@@ -11,6 +11,7 @@ import numpy as np
 
 from edgevo.jit import helper, inline, local_array
 from edgevo.jit.arrays import Bytes2, Ints2, Singles1
+from edgevo.jit.sampling import sample
 from edgevo.jit.simd import load8, load16, splat8, store, to_float, total
 from edgevo.vision.pyramid import HEIGHT, LEFT, TOP, WIDTH, from_level, to_level
 
@@ -21,6 +22,7 @@ SOURCE_SIDE = 32  # of the square of pixels that is kept for warping
 SOURCE_ROWS = 24
 EDGE_DAMPING = 0.01  # keeps a patch on an edge from sliding along it
 MIN_COARSE_CORRELATION = 0.4
+_STEPS = np.arange(-3.5, 4, dtype=np.float32)
 
 
 @inline
@@ -86,16 +88,15 @@ def cut_patch(pixels: Bytes2, top: int, x: float, y: float, patch: Singles1) -> 
 @helper
 def warp_patch(source: Bytes2, x: float, y: float, warp: tuple[float, float, float, float], patch: Singles1) -> None:
     """Cut around (x, y) of `source`; `warp` holds the rows of d_source_d_patch."""
-    grid = local_array(np.float32, 160)
+    grid, side, steps = local_array(np.float32, 160), local_array(np.float32, 8), load8(_STEPS, 0)
     for row in range(10):
-        for column in range(10):
-            u = min(max(x + warp[0] * (column - 4.5) + warp[1] * (row - 4.5), 0.0), source.shape[1] - 1.001)
-            v = min(max(y + warp[2] * (column - 4.5) + warp[3] * (row - 4.5), 0.0), source.shape[0] - 1.001)
-            i, j = np.uint32(v), np.uint32(u)
-            above = _between(float(source[i, j]), float(source[i, j + np.uint32(1)]), u - j)
-            i += np.uint32(1)
-            below = _between(float(source[i, j]), float(source[i, j + np.uint32(1)]), u - j)
-            grid[16 * row + column] = _between(below, above, i - v)
+        u, v = steps * warp[0] + (x + warp[1] * (row - 4.5)), steps * warp[2] + (y + warp[3] * (row - 4.5))
+        store(grid, 16 * row + 1, sample(source, u, v))
+    for column in range(0, 10, 9):  # gradients need no corners
+        u, v = steps * warp[1] + (x + warp[0] * (column - 4.5)), steps * warp[3] + (y + warp[2] * (column - 4.5))
+        store(side, 0, sample(source, u, v))
+        for row in range(8):
+            grid[16 * row + 16 + column] = side[row]
     _finish(grid, patch)
 
 

@@ -44,7 +44,7 @@ HOT_LOOPS = (
     HotLoop("pyramid, across", "16 pixels", _PYRAMID, ".*", "urhadd", 4, needs="ld2|uzp"),
     HotLoop("FAST", "16 pixels", _FAST, ".*", "uqsub v", 2),
     HotLoop("patch cut", "row", _FOLLOW, "cut_patch|track_pixel", _TO_FLOATS, 8, needs="st[pr] q"),
-    HotLoop("patch warp", "sample", _FOLLOW, "warp_patch|_update_warp", "ldr [bh]|ldr[bh]|ld1 ", 4),
+    HotLoop("patch warp", "8 samples", _FOLLOW, "warp_patch|_update_warp", "fcvtzs v", 4, lacks="st1"),
     HotLoop("patch gradients", "patch", _FOLLOW, "_finish", r"fmla v\d+\.4s"),
     HotLoop("compare, in align", "patch", _FOLLOW, "align", _TO_FLOATS, 36),
     HotLoop("pose accumulation", "point", _POSE, "solve_pose", _DOUBLES),
