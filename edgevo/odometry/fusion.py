@@ -9,8 +9,9 @@ from edgevo.jit.arrays import Floats1, Floats2
 from edgevo.odometry.gyro_alignment import Alignment
 from edgevo.odometry.inertial import DISAGREES, Inertial
 from edgevo.odometry.inertial_start import ACCEL_BIAS_DEVIATION, Knowledge, Start
-from edgevo.odometry.levelling import Levelling
+from edgevo.odometry.levelling import PROVEN_RAD, Levelling
 from edgevo.odometry.mapper import Mapper
+from edgevo.odometry.motion import pixels_apart
 from edgevo.odometry.tracker import Tracker
 from edgevo.odometry.world import World
 from edgevo.optimize.preintegration import GYRO
@@ -24,6 +25,8 @@ USUAL_DISTANCE_M = 3.0
 KEPT_SCALE_DEVIATION = 0.02  # of a single camera that was metric before
 PROVEN_SCALE_DEVIATION = 0.15
 STEPPED_BIAS_DEVIATION = 1.0  # m/s²
+TILTING_BIAS_DEVIATION = 0.05  # where scale is not at stake; with more, tilt follows the noise until the first turns
+LEAST_TURN_RAD = 0.02  # between keyframes; less could be a bias
 TURNING = 0.2  # rad/s, more than any gyro's bias
 
 
@@ -41,6 +44,7 @@ class Fusion:
         inertial, world = self.inertial, self._world
         if inertial.attached:
             self._mapper.window.free_scale = self._mapper.depth_sensor is None
+            inertial.doubted |= fault == DISAGREES
             if fault:
                 inertial.camera_from_imu[:], self._mapper.window.rig["time_offset_s"] = self._calibrations[0]
         inertial.detach()
@@ -91,7 +95,7 @@ class Fusion:
         noise = PATH_NOISE_PX / (tracker.focal_px * tracker.nearness)
         # Over a short time the image of a slow vehicle rests too.
         resting = rested_s >= min(max(levelling.span_s, 0.5 * RESTING_S), RESTING_S) or not world.has_depths
-        bias = STEPPED_BIAS_DEVIATION if world.level else ACCEL_BIAS_DEVIATION
+        bias = STEPPED_BIAS_DEVIATION if world.level else TILTING_BIAS_DEVIATION if deviation else ACCEL_BIAS_DEVIATION
         self._joining = levelling.attempt(Knowledge(noise, scale, deviation, resting, world.level, bias))
         if levelling.miswired and world.level:  # so that level was never true
             world.level, world.metric = False, world.metric and self._mapper.depth_sensor is not None
@@ -138,6 +142,9 @@ class Fusion:
             self.restart(DISAGREES)
             return False
         self._calibrations.append((self.inertial.camera_from_imu.copy(), self.inertial.time_offset_s))
+        if len(window.order) > 1 and self.levelling.agreed_rad < PROVEN_RAD:
+            turn = pixels_apart(window.poses[window.order[-2]], self._mapper.newest_pose, 0.0, 1.0)
+            self.levelling.agreed_rad += turn * (turn > LEAST_TURN_RAD)
         if self._world.scale_guessed:
             covariance = window.pose_covariance(window.order[-1])[:3, :3]
             arm = self._mapper.newest_pose[:3, 3] - window.origin

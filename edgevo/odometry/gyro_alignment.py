@@ -83,7 +83,7 @@ def align(
     found = judged(candidates[best], mounting, found_s) if near else None
     if found or given:
         return found if found and not (given and given.misfit < 2 * found.misfit) else given
-    if strengths.sum() > 0.97 and (not near or not 0.7 < gain < 1.4):
+    if strengths.sum() > 0.97 and (not near or not 0.6 < gain < 1.6):
         raise MiswiredError(_explain(gain, products[best], camera_from_imu))
     return None
 
@@ -93,7 +93,7 @@ def _spread(rates: Floats2) -> float:
 
 
 def _explain(gain: float, product: Floats2, camera_from_imu: Floats2) -> str:
-    if not 0.7 < gain < 1.4:
+    if not 0.6 < gain < 1.6:
         unit = " (that is degrees a second)" if 45 < gain < 70 else ""
         return f"the gyro reads {gain:.3g} times the turn that the camera sees{unit}; send rad/s"
     if np.vdot(product, camera_from_imu.T) > 0.95:

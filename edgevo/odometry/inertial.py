@@ -19,8 +19,8 @@ from edgevo.optimize.state import FULL_SIZE, GYRO_BIAS, MOTION_SIZE, MOTIONS, MO
 from edgevo.optimize.window import Window
 
 MIN_GYRO_WALK, MIN_ACCEL_WALK = 3e-5, 3e-3
-TIME_OFFSET_DEVIATION_S = 0.03
-MOUNTING_DEVIATION_RAD = 0.03
+# Of the time offset and the mounting. A rig is taken at its word until the IMU has once disagreed with it.
+TRUSTED, DOUBTED = (0.015, 0.007), (0.03, 0.04)
 SUSPECT = 50.0  # squared deviations between the IMU and the camera
 MAX_STRIKES = 3
 MAX_SILENCE_S = 0.3
@@ -42,6 +42,7 @@ class Inertial:
         self._chain: list[int] = []  # the slots that have a motion, from the oldest
         self._deltas = np.zeros(1, DELTA)
         self._reckoning = np.zeros(1, RECKONING)
+        self.doubted = False
         self._strikes = 0
         self._factor_cost = 0.0
         precompile(predict, blend, add_imu_factor)
@@ -63,6 +64,7 @@ class Inertial:
     def attach(self, alignment: Alignment, start: Start, time_s: float, gives_scale: bool) -> None:
         """At the newest keyframe. The window must already be level and in metres."""
         window, slot = self._window, self._window.order[-1]
+        self.doubted |= not np.array_equal(alignment.camera_from_imu, self.camera_from_imu[:3, :3])
         self.camera_from_imu[:3, :3], self._offset_s[0] = alignment.camera_from_imu, alignment.time_offset_s
         self._give_motion(slot, time_s, np.concatenate([start.velocity, alignment.gyro_bias, start.accel_bias]))
         window.size, window.add_factors, self._strikes, self._factor_cost = FULL_SIZE, self._add_factors, 0, 0.0
@@ -74,7 +76,7 @@ class Inertial:
         first = 0 if gives_scale else 1
         rows[first:9] = np.linalg.solve(np.linalg.cholesky(start.covariance[first:, first:]), rows[first:9])
         rows[9:12, MOTIONS + GYRO_BIAS : MOTIONS + GYRO_BIAS + 3] = np.eye(3) / alignment.bias_deviation
-        rows[12:16, TIME_OFFSET:MOTIONS] = np.diag([1 / TIME_OFFSET_DEVIATION_S, *[1 / MOUNTING_DEVIATION_RAD] * 3])
+        rows[12:16, TIME_OFFSET:MOTIONS] = np.diag(1 / np.repeat(DOUBTED if self.doubted else TRUSTED, (1, 3)))
         window.add_to_prior(rows[first:], np.zeros(16 - first))
 
     def detach(self) -> None:

@@ -19,6 +19,7 @@ from edgevo.records import Frame
 
 IMU_INTERVAL_S = 0.38
 GUESSED_PARALLAX_PX = 1.5  # a camera that has only stood learns its depths from the first small motion
+GAUGED_PARALLAX_RAD = 0.03  # gauges are read at keyframes; twice this once the scale is known
 RETRY_DEPTH_S = 0.5
 JUMP_RAD = 0.09  # a larger correction, as parallax or as a turn, is announced as a reset
 
@@ -41,6 +42,8 @@ class Keyframing:
     def is_due(self, now_s: float) -> bool:
         tracker, age_s = self._tracker, now_s - self._made_s
         if self.mapper.wants_keyframe() or (self.mapper.depth_fault and age_s > RETRY_DEPTH_S):
+            return True
+        if self.scale.gauges and tracker.parallax_rad > GAUGED_PARALLAX_RAD * (2 if self._world.metric else 1):
             return True
         if self._world.scale_guessed and tracker.parallax_rad * tracker.focal_px > GUESSED_PARALLAX_PX:
             return age_s > 0.25 * IMU_INTERVAL_S

@@ -19,6 +19,7 @@ REJOIN_SPAN_S = 1.0  # after a fault
 TILT_DEVIATION_RAD = 0.035
 SCALE_DEVIATION = 0.06
 PATIENT_SCALE_DEVIATION = 0.12  # once the path is as long as it gets
+PROVEN_RAD = 0.3
 MAX_MISFIT = 6.0
 NO_SCALE_YET = "waiting for scale; stand still for a second, or speed up and slow down"
 
@@ -31,6 +32,7 @@ class Levelling:
         self._least_span_s = MIN_SPAN_S
         self.reason = ""
         self.miswired = False
+        self.agreed_rad = 0.0  # how far the camera has turned with the IMU attached
         precompile(preintegrate_intervals)
 
     def clear(self, fault: str = "") -> None:
@@ -66,7 +68,9 @@ class Levelling:
         try:
             return self._fit(known)
         except MiswiredError as error:
-            self.reason, self.miswired = str(error), True
+            # An IMU that has borne out real turns is wired right; smooth motion on a wrong clock only looks like this.
+            self.miswired = self.agreed_rad < PROVEN_RAD
+            self.reason = str(error) if self.miswired else UNDECIDED
         except np.linalg.LinAlgError:
             self._blame(UNDECIDED)
         return None

@@ -27,6 +27,7 @@ class Publisher:
         self._tracker, self._keyframing, self._world, self._places = tracker, keyframing, world, places
         self._warning, self._warned_s = "", 0.0
         self._ever_published = False
+        self._unready_s = 0.0  # when the world last lacked depths or metres
 
     def warn(self, reason: str, now_s: float) -> None:
         self._warning, self._warned_s = reason, now_s
@@ -64,13 +65,15 @@ class Publisher:
         world, fusion, gauges = self._world, self._keyframing.fusion, self._keyframing.scale.gauges
         imu_reason = fusion.levelling.reason if fusion else ""
         if not world.has_depths:
+            self._unready_s = now_s
             return imu_reason or (NO_SCALE_YET if fusion else WAITING)
         if self._needs_metres and not world.metric:
+            self._unready_s = now_s
             return imu_reason or (gauges[0].waiting if gauges else NO_SCALE_YET)
         if (
             fusion
             and not (world.level or world.published)
-            and now_s - self._keyframing.planted_s < LEVELLING_PATIENCE_S
+            and now_s - max(self._keyframing.planted_s, self._unready_s) < LEVELLING_PATIENCE_S
         ):
             return imu_reason or "waiting for the IMU to say which way is down"
         return ""
