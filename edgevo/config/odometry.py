@@ -14,7 +14,7 @@ MIN_POINTS, MAX_POINTS = 40, 1000
 class OdometryConfig:
     method: str = "window"
     detector: str = "fast"
-    points: int = 160  # how many to keep in view
+    points: int = 190  # how many to keep in view
     loops: bool = False
     # Parts of the image to ignore, each (left, top, right, bottom) as shares of the width and height.
     mask: tuple[tuple[float, float, float, float], ...] = ()

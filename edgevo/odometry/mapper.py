@@ -17,7 +17,8 @@ from edgevo.vision.detection import Detector
 from edgevo.vision.measurement import MIDDLE_ROW, READOUT, TURN, swept
 from edgevo.vision.tracks import EXACT, Tracks, take_template
 
-KEPT_SHARE = 0.82  # of the tracks at the last keyframe; fewer call for the next
+# Of the tracks at the last keyframe; fewer call for the next. One camera needs more: its points ripen slowly.
+KEPT_SHARE, MONO_KEPT_SHARE = 0.79, 0.86
 PARALLAX_RAD = 0.15
 BLURRED = 0.04  # a frame whose correlation is this far under the usual makes poor templates
 STALE_CORRELATION = 0.85
@@ -56,6 +57,7 @@ class Mapper:
         elif rig.depth_scale is not None:
             self.depth_sensor = DepthImages(rig.depth_scale)
         self.depth_fault = ""
+        self._kept_share = KEPT_SHARE if self.depth_sensor else MONO_KEPT_SHARE
         self._spread = IMU_SPREAD if rig.imu else 1.0
         self._live_at_keyframe = 0
         self._usual_correlation = 1.0
@@ -83,9 +85,9 @@ class Mapper:
         blurred = tracker.correlation < self._usual_correlation - BLURRED
         self._usual_correlation += 0.3 * (tracker.correlation - self._usual_correlation)
         kept = tracker.live / max(self._live_at_keyframe, 1)
-        if blurred and kept > KEPT_SHARE**2 and tracker.live > 0.3 * self._wanted:
+        if blurred and kept > self._kept_share**2 and tracker.live > 0.3 * self._wanted:
             return False
-        return kept < KEPT_SHARE or tracker.parallax_rad > PARALLAX_RAD
+        return kept < self._kept_share or tracker.parallax_rad > PARALLAX_RAD
 
     def add_keyframe(self, frame: Frame | None) -> int:
         """Enter the tracker's last frame. Without `frame`, no depth is measured."""
