@@ -17,9 +17,9 @@ from edgevo.vision.detection import Detector
 from edgevo.vision.measurement import MIDDLE_ROW, READOUT, TURN, swept
 from edgevo.vision.tracks import EXACT, Tracks, take_template
 
-# Of the tracks at the last keyframe; fewer call for the next. One camera needs more: its points ripen slowly.
-KEPT_SHARE, MONO_KEPT_SHARE = 0.79, 0.86
-PARALLAX_RAD = 0.15
+# A keyframe is due when less than this share of the last one's tracks is left, or at this parallax in radians.
+# One camera needs them sooner, since only keyframes give its points their depths.
+DUE_WITH_DEPTHS, DUE_WITHOUT = (0.79, 0.22), (0.86, 0.15)
 BLURRED = 0.04  # a frame whose correlation is this far under the usual makes poor templates
 STALE_CORRELATION = 0.85
 LENS_ERROR_PX = 0.5  # what is left after a good calibration passes for a toe this large, so less is left alone
@@ -57,7 +57,7 @@ class Mapper:
         elif rig.depth_scale is not None:
             self.depth_sensor = DepthImages(rig.depth_scale)
         self.depth_fault = ""
-        self._kept_share = KEPT_SHARE if self.depth_sensor else MONO_KEPT_SHARE
+        self._kept_share, self._parallax_rad = DUE_WITH_DEPTHS if self.depth_sensor else DUE_WITHOUT
         self._spread = IMU_SPREAD if rig.imu else 1.0
         self._live_at_keyframe = 0
         self._usual_correlation = 1.0
@@ -87,7 +87,7 @@ class Mapper:
         kept = tracker.live / max(self._live_at_keyframe, 1)
         if blurred and kept > self._kept_share**2 and tracker.live > 0.3 * self._wanted:
             return False
-        return kept < self._kept_share or tracker.parallax_rad > PARALLAX_RAD
+        return kept < self._kept_share or tracker.parallax_rad > self._parallax_rad
 
     def add_keyframe(self, frame: Frame | None) -> int:
         """Enter the tracker's last frame. Without `frame`, no depth is measured."""
