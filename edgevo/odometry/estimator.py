@@ -213,7 +213,7 @@ class Estimator:
         elif self._mono_start:
             self._mono_start.reset(self._tracker.nearness)
         elif not self._recalls:
-            self._keyframing.remember(frame)
+            self._keyframing.remember()
 
     def _make_keyframe(self, frame: Frame) -> None:
         self._recalls = 0

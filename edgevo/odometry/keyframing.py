@@ -104,14 +104,14 @@ class Keyframing:
         if gauging := self.scale.update(tracker, world.metric):
             self._rescale(gauging, twist)
         if by_left:
-            self.remember(frame)
+            self.remember()
         return True
 
-    def remember(self, frame: Frame) -> None:
+    def remember(self) -> None:
         """Offer the newest keyframe as a place, if its world is all that the rig can make it."""
         world = self._world
         if world.metric == self._rig.has_scale and world.level == bool(self.fusion) and not world.scale_guessed:
-            remember(self._places, self._tracker, frame.time_ns)
+            remember(self._places, self._tracker)
 
     def _rescale(self, gauging: Gauging, twist: Floats1) -> None:
         fusion, world = self.fusion, self._world

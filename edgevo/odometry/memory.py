@@ -36,12 +36,10 @@ def places_for(rig: Rig, loops: bool) -> Places:
     return Places(rig.cameras[0].lens, 4 if rig.imu else 6 if rig.has_scale else 7, loops)
 
 
-def remember(places: Places, tracker: Tracker, time_ns: int) -> None:
+def remember(places: Places, tracker: Tracker) -> None:
     points = np.empty((len(tracker.tracks), 7))
     points = points[: _list_points(tracker.tracks, points)]
-    places.add_keyframe(
-        time_ns, tracker.before, tracker.pose, points[:, :2], points[:, 2:5], points[:, 5], points[:, 6]
-    )
+    places.add_keyframe(tracker.before, tracker.pose, points[:, :2], points[:, 2:5], points[:, 5], points[:, 6])
 
 
 def recall_tracks(relocation: Relocation, tracker: Tracker, mapper: Mapper) -> None:

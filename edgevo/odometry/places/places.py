@@ -71,7 +71,6 @@ class Places:
 
     def add_keyframe(
         self,
-        time_ns: int,
         pyramid: Pyramid,
         world_from_camera: Floats2,
         pixels: Floats2,
