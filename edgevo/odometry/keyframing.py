@@ -85,7 +85,7 @@ class Keyframing:
         elif fusion and fusion.join(now_s):
             if not was_level:
                 found = tracker.pose.copy()
-                self.uncertainty.forget_drift()
+                self.uncertainty.restart()
             self.scale.restart()
         window.depths_held = bool(fusion and fusion.is_parked())
         if not window.adjust(FIRST_ITERATIONS if world.scale_guessed else iterations):
@@ -125,7 +125,7 @@ class Keyframing:
         self.mapper.transform(gauging.scale, np.eye(3))
         self.scale.restart()
         self.scale.draw(Gauging(1.0, gauging.deviation))
-        self.uncertainty.clear()
+        self.uncertainty.restart()
         twist[:3] *= gauging.scale
         world.metric = True
         world.break_off()

@@ -14,6 +14,7 @@ from edgevo.optimize.window import Window
 # The solvers take the sightings of a point as independent. They are not, and simulation shows by how much.
 WINDOW_INFLATION = 3.0
 FRAME_INFLATION = 1.5
+START_INFLATION = 0.4  # the first pose's error is mostly the scale's, which the floors under the IMU's noise overstate
 SCALE_DRIFT = 4e-3  # of a free scale, for each anchor
 # Variances to add to the position, the rotation and the velocity; then the velocity's share of the frame's own.
 Extra = tuple[float, float, float, float]
@@ -100,15 +101,17 @@ class Uncertainty:
         self._keyframe = np.zeros((6, 6))
         self._drift = np.zeros((7, 7))  # shift, turn and the logarithm of scale
         self._next: Floats2 | None = None  # the drift about the next anchor
-        self._tilt_was_measured = False
+        self._tilt_was_measured = self._restarted = False
         precompile(_describe, _carry)
 
     def clear(self) -> None:
         self._origin, self._keyframe = self._window.origin.copy(), np.zeros((6, 6))
-        self.forget_drift()
+        self._drift, self._next, self._restarted = np.zeros((7, 7)), None, False
 
-    def forget_drift(self) -> None:
-        self._drift, self._next = np.zeros((7, 7)), None
+    def restart(self) -> None:
+        """The world has been levelled or scaled, and its poses start at the newest keyframe."""
+        self.clear()
+        self._restarted = True
 
     def update(self, leaver: int | None) -> None:
         """After the window's adjustment, and before `leaver` goes."""
@@ -122,6 +125,10 @@ class Uncertainty:
             self._drift[3:5, 3:5] = WINDOW_INFLATION * self._keyframe[3:5, 3:5]
         self._origin, self._next, self._tilt_was_measured = window.origin.copy(), None, tilt_is_measured
         self._keyframe = window.pose_covariance(window.order[-1])
+        if self._restarted:  # whoever follows the poses keeps the first one's error, when the window has long mended it
+            first = np.zeros((7, 7))
+            _carry(self._origin, window.poses[window.order[-1]], self._drift, self._keyframe, first)
+            self._drift[:3, :3], self._restarted = first[:3, :3] * START_INFLATION / WINDOW_INFLATION, False
         if leaver == window.order[0]:
             heir, carried = window.order[1], np.zeros((7, 7))
             _carry(self._origin, window.poses[heir], self._drift, window.pose_covariance(heir), carried)
