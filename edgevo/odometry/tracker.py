@@ -9,9 +9,9 @@ from edgevo.geometry import pnp
 from edgevo.geometry.checks import DegenerateError
 from edgevo.geometry.small import ZERO
 from edgevo.jit import precompile
-from edgevo.jit.arrays import Floats1, Floats2, Image
+from edgevo.jit.arrays import Flags1, Floats1, Floats2, Image
 from edgevo.odometry.motion import measure_sweep
-from edgevo.optimize.pose import MAX_NOISE, solve_pose
+from edgevo.optimize.pose import MAX_NOISE, MIN_PROVEN, UNPROVEN_WEIGHT, solve_pose
 from edgevo.optimize.readout import ReadoutLearner
 from edgevo.vision.direct import align_frames
 from edgevo.vision.following import follow_tracks, settle_tracks
@@ -23,6 +23,7 @@ from edgevo.vision.tracks import TRACK, UNSEEN
 MIN_INLIERS = 10
 MIN_INLIER_SHARE = 0.2  # of the live tracks
 GOOD_INLIER_SHARE = 0.6  # with fewer, it is worth looking harder
+GOOD_PROVEN_SHARE = 0.7
 RANSAC_THRESHOLD_PX = 2.5
 NOISE_MEMORY = 0.9
 
@@ -80,15 +81,13 @@ class Tracker:
             self.tracks["inlier"] = self.tracks["sighting"] != UNSEEN
             fix = Fix(int(np.count_nonzero(self.tracks["inlier"])), min(fix.noise, 2.0), self.live)
         elif not self._is_good(fix):
-            attempts = [(guess, not trusted, False, False), (guess, True, True, True)]
-            attempts += [(self.pose, True, True, True)]
-            fixes = [fix]
+            attempts = [(guess, not trusted, False, False), (guess, True, True, True), (self.pose, True, True, True)]
+            merits = [self._merit(fix)]
             for attempt in attempts[1:]:
-                fixes.append(fix := self._attempt(*attempt))
+                merits.append(self._merit(fix := self._attempt(*attempt)))
                 if self._is_good(fix):
                     break
-            merits = [each.inliers / max(each.noise, self.noise) ** 0.5 for each in fixes]
-            if (best := merits.index(max(merits))) != len(fixes) - 1:
+            if (best := merits.index(max(merits))) != len(merits) - 1:
                 fix = self._attempt(*attempts[best])
         enough = fix.inliers >= max(MIN_INLIERS, MIN_INLIER_SHARE * self.live)
         if not (enough and fix.noise < MAX_NOISE):
@@ -112,9 +111,20 @@ class Tracker:
         self.pose, self.found_pose = self.found_pose, self.pose
 
     def _is_good(self, fix: Fix) -> bool:
-        return fix.inliers >= GOOD_INLIER_SHARE * max(fix.in_view, 0.6 * self.live) and fix.noise < 2.5 * max(
-            self.noise, 0.6
-        )
+        if not fix.noise < 2.5 * max(self.noise, 0.6):
+            return False
+        if fix.inliers >= GOOD_INLIER_SHARE * max(fix.in_view, 0.6 * self.live):
+            return True
+        proven = self.tracks["inlier"][self._proven()]
+        return len(proven) >= MIN_PROVEN and np.count_nonzero(proven) >= GOOD_PROVEN_SHARE * len(proven)
+
+    def _merit(self, fix: Fix) -> float:
+        proven = np.count_nonzero(self.tracks["inlier"] & self._proven())
+        return (proven + UNPROVEN_WEIGHT * (fix.inliers - proven)) / max(fix.noise, self.noise) ** 0.5
+
+    def _proven(self) -> Flags1:
+        """The tracks that have agreed with a pose. New ones may all sit on a passing vehicle, and outvote them."""
+        return self.tracks["live"] & (self.tracks["age"] > 0)
 
     def _attempt(self, guess: Floats2, align: bool, thorough: bool, ransac: bool = False) -> Fix:
         images, pose = (self.before.pixels, self.now.pixels, self.now.layout, self.lens), self.found_pose
@@ -132,6 +142,8 @@ class Tracker:
         tracks = self.tracks
         rho = np.maximum(tracks["rho_now"], 1e-3 * self.nearness)
         known = (tracks["sighting"] != UNSEEN) & (tracks["rho_variance"] < (0.3 * np.maximum(rho, self.nearness)) ** 2)
+        if np.count_nonzero(known & self._proven()) >= MIN_PROVEN:
+            known &= self._proven()
         if np.count_nonzero(known) >= MIN_INLIERS:
             points = tracks["anchor"][known] + tracks["direction"][known] / rho[known, None]
             try:

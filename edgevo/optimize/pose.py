@@ -16,7 +16,8 @@ MEDIAN_OF_TWO_SQUARES = 1.386
 SOFT_LIMIT = 16.0  # squared deviations at which a point's weight has fallen to a quarter
 OUTLIER_LIMIT = 25.0
 MIN_NOISE, MAX_NOISE = 0.25, 10.0  # the errors' size, over what the patches promise
-UNPROVEN_WEIGHT = 0.3  # a new point may sit on something that moves
+# A new point may sit on something that moves. So it counts less, and cannot raise the noise far above the others'.
+UNPROVEN_WEIGHT, UNPROVEN_SPREAD, MIN_PROVEN = 0.3, 3.0, 25
 SHIFT_PRIOR_RAD = 0.05  # the parallax by which the guess may be off; it matters only while no depth is known
 
 
@@ -53,7 +54,7 @@ def solve_pose(
     `information` gets the 6x6 Hessian of a shift and a turn in the camera's axes.
     """
     seen, errors = local_array(np.int64, MAX_TRACKS), local_array(np.float64, MAX_TRACKS)
-    guess, count = translation_of(pose), 0
+    guess, count, proven_errors = translation_of(pose), 0, local_array(np.float64, MAX_TRACKS)
     for i in range(len(tracks)):
         if tracks[i].sighting != UNSEEN:
             tracks[i].rho_found = tracks[i].rho_now
@@ -61,19 +62,22 @@ def solve_pose(
     variance, settled = 0.0, False
     for iteration in range(ITERATIONS + 1):
         system = local_array(np.float64, 6, 8)
-        rotation, position = rotation_of(pose), translation_of(pose)
+        rotation, position, proven = rotation_of(pose), translation_of(pose), 0
         for k in range(count):
             track = tracks[seen[k]]
             row_a, row_b, along, across, ray, nearness = depth_free_rows(track, rotation, position)
             error = along * along + across * across
             errors[k] = track.error = error if dot(ray, vec(track.bearing)) > 0.0 and error < 1e12 else 1e12
+            proven_errors[proven], proven = track.error, proven + (track.age > 0)
             if iteration > 0 and not settled:
                 weight = (UNPROVEN_WEIGHT if track.age == 0 else 1.0) / (1.0 + error / (SOFT_LIMIT * variance)) ** 2
                 if track.error < 1e12:
                     add_row(system, row_a, ray, nearness, along, weight / variance)
                     add_row(system, row_b, ray, nearness, across, weight / variance)
-        weighted_with = variance
-        variance = max(median(errors, count) / MEDIAN_OF_TWO_SQUARES, MIN_NOISE**2, 0.5 * usual_noise**2)
+        weighted_with, typical = variance, median(errors, count)
+        if MIN_PROVEN <= proven < 0.8 * count:
+            typical = min(typical, UNPROVEN_SPREAD * median(proven_errors, proven))
+        variance = max(typical / MEDIAN_OF_TWO_SQUARES, MIN_NOISE**2, 0.5 * usual_noise**2)
         if settled or iteration == ITERATIONS:
             break
         if iteration > 0:

@@ -68,3 +68,12 @@ def test_a_guessed_depth_is_replaced_by_the_one_seen():
     solve(tracks)
     errors = tracks["rho_found"][-40:] * np.linalg.norm(points[-40:], axis=1) - 1
     assert np.median(np.abs(errors)) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_new_points_on_a_vehicle_do_not_outvote_the_proven_ones(seed):
+    tracks, _ = sighted(seed, moving=75)
+    tracks["age"][:75] = 0
+    found, *_ = solve(tracks, 0.001)
+    np.testing.assert_allclose(found, TRUTH, atol=5e-3)
+    assert not tracks["inlier"][:75].any() and tracks["inlier"][75:].all()
