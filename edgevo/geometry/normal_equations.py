@@ -68,6 +68,21 @@ def covariance_of_pose(information: Floats2, inflation: float, covariance: Float
 
 
 @helper
+def add_mapped(jacobian: Floats2, covariance: Floats2, factor: float, out: Floats2) -> None:
+    """out += factor * jacobian @ covariance @ jacobian.T"""
+    size = len(covariance)
+    for i in range(len(jacobian)):
+        for k in range(size):
+            entry = 0.0
+            for m in range(size):
+                entry += jacobian[i, m] * covariance[m, k]
+            for j in range(i + 1):
+                out[i, j] += factor * entry * jacobian[j, k]
+        for j in range(i):
+            out[j, i] = out[i, j]
+
+
+@helper
 def move_camera(pose: Floats2, shift: Vec3, turn: Vec3) -> None:
     rotation = rotation_of(pose)
     turned = orthonormal(product(rotation, rotation_exp(turn)))

@@ -22,6 +22,8 @@ Bytes2 = Annotated[NDArray[np.uint8], types.uint8[:, ::1]]
 Bytes3 = Annotated[NDArray[np.uint8], types.uint8[:, :, ::1]]
 # Read-only, which a writable array also passes for.
 Image = Annotated[NDArray[np.uint8], types.Array(types.uint8, 2, "C", readonly=True)]
+GivenInts1 = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C", readonly=True)]
+GivenFloats2 = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
 DepthImage = Annotated[NDArray[np.uint16], types.Array(types.uint16, 2, "C", readonly=True)]
 
 Record = Any  # one element of an array of records

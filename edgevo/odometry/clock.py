@@ -18,11 +18,8 @@ class Clock:
     @property
     def jitter_s(self) -> float:
         """The deviation of a stamp, robustly."""
-        return (
-            sorted(abs(step_s - self.step_s) for step_s in self._steps_s)[len(self._steps_s) * 2 // 3]
-            if self._steps_s
-            else 0.0
-        )
+        errors_s = sorted([abs(step_s - self.step_s) for step_s in self._steps_s])
+        return errors_s[len(errors_s) * 2 // 3] if errors_s else 0.0
 
     def steadied(self, since_s: float) -> float:
         """The seconds since then without the stamps' jitter: a camera's own rate is steadier than they are."""

@@ -218,7 +218,7 @@ class Estimator:
     def _make_keyframe(self, frame: Frame) -> None:
         self._recalls = 0
         if self.fusion:
-            self.mapper.window.rig["stamp_variance"] = self._clock.jitter_s**2
+            self.fusion.inertial.stamp_variance[0] = self._clock.jitter_s**2
         if not self._keyframing.add(frame, self._clock.now_s, self._twist, self._eyes.last_side == 0):
             self._abandon()
 

@@ -5,13 +5,14 @@ from collections import deque
 import numpy as np
 
 from edgevo.calibration.rig import Imu
+from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats1, Floats2
 from edgevo.odometry.gyro_alignment import Alignment
 from edgevo.odometry.inertial import DISAGREES, Inertial
 from edgevo.odometry.inertial_start import ACCEL_BIAS_DEVIATION, Knowledge, Start
 from edgevo.odometry.levelling import PROVEN_RAD, Levelling
 from edgevo.odometry.mapper import Mapper
-from edgevo.odometry.motion import pixels_apart
+from edgevo.odometry.motion import distance_between, largest_changes, pixels_apart
 from edgevo.odometry.tracker import Tracker
 from edgevo.odometry.world import World
 from edgevo.optimize.preintegration import GYRO
@@ -23,7 +24,7 @@ RESTING_S = 0.5  # before a single camera counts as parked
 PARKED_PX = 1.5
 USUAL_DISTANCE_M = 3.0
 KEPT_SCALE_DEVIATION = 0.02  # of a single camera that was metric before
-PROVEN_SCALE_DEVIATION = 0.15
+PROVEN_SCALE_DEVIATION, PROVING_PX = 0.15, 10.0
 STEPPED_BIAS_DEVIATION = 1.0  # m/s²
 TILTING_BIAS_DEVIATION = 0.05  # where scale is not at stake; with more, tilt follows the noise until the first turns
 LEAST_TURN_RAD = 0.02  # between keyframes; less could be a bias
@@ -38,6 +39,7 @@ class Fusion:
         self._rest_pose, self._rest_s = np.eye(4), np.inf
         self._joining: tuple[Alignment, Start] | None = None
         self._calibrations: deque[tuple[Floats2, float]] = deque(maxlen=4)  # a fault may have bent the newest
+        precompile(distance_between, largest_changes)
 
     def restart(self, fault: str = "") -> None:
         """Set the IMU aside until the camera has a new path to check it against."""
@@ -63,8 +65,8 @@ class Fusion:
         """Blend the tracker's found pose with the IMU's. False if they disagree."""
         tracker, variances = self._tracker, [0.0]
         if self._world.scale_guessed:  # the camera may be wrong about how far it has moved, even by all of it
-            moved = np.array([tracker.found_pose[:3, 3], predicted[:3, 3]]) - self._mapper.newest_pose[:3, 3]
-            variances = np.cumsum(np.sum(moved**2, axis=1)).tolist()
+            seen, felt = (distance_between(pose, self._mapper.newest_pose) for pose in (tracker.found_pose, predicted))
+            variances = [seen**2, seen**2 + felt**2]
         poses = predicted, tracker.found_pose
         for variance in variances:
             if agrees := self.inertial.blend(*poses, tracker.information, variance, twist):
@@ -76,8 +78,8 @@ class Fusion:
     def wants_to_join(self, now_s: float) -> bool:
         """Every frame while the IMU is aside. If true, `join` must follow this frame's keyframe."""
         tracker, world, levelling = self._tracker, self._world, self.levelling
-        apart = tracker.focal_px * np.abs(tracker.pose[:3] - self._rest_pose[:3])
-        if apart[:, :3].max() > ROCKING_PX or apart[:, 3].max() * tracker.nearness > RESTING_PX:
+        turn, shift = largest_changes(tracker.pose, self._rest_pose)
+        if turn * tracker.focal_px > ROCKING_PX or shift * tracker.nearness * tracker.focal_px > RESTING_PX:
             self._rest_s = np.inf
         if self._rest_s > now_s:
             self._rest_pose, self._rest_s = tracker.pose.copy(), now_s
@@ -87,7 +89,7 @@ class Fusion:
         rested_s = now_s - self._rest_s
         if not world.has_depths and rested_s < RESTING_S:
             return False
-        scale, deviation = (1.0, 1e-3) if world.metric else (USUAL_DISTANCE_M * tracker.nearness, None)
+        scale, deviation = (1.0, 1e-3) if world.metric else (USUAL_DISTANCE_M * tracker.nearness, 0.0)
         if not world.has_depths:
             deviation = 1e-3
         elif world.metric and self._mapper.depth_sensor is None:
@@ -108,13 +110,10 @@ class Fusion:
             return False
         (alignment, start), self._joining = self._joining, None
         world, mapper = self._world, self._mapper
-        turn = start.level_from_world
         if not world.level:
-            turn = _heading(turn @ mapper.newest_pose[:3, :3]) @ turn
-            start = _turned(start, turn)
             world.break_off()
         single = mapper.depth_sensor is None
-        mapper.transform(start.scale if single else 1.0, turn)
+        mapper.transform(start.scale if single else 1.0, start.level_from_world)
         world.scale_guessed = not world.has_depths
         self.inertial.attach(alignment, start, now_s, gives_scale=single and world.has_depths)
         self._calibrations.clear()
@@ -128,8 +127,9 @@ class Fusion:
         window, tracker = self._mapper.window, self._tracker
         if not self._world.scale_guessed:
             return False
-        extent = np.ptp(window.poses[window.order, :3, 3], axis=0).max()
-        return bool(extent * tracker.nearness * tracker.focal_px < PARKED_PX)
+        positions = window.poses[:, :3, 3].tolist()
+        extent = max(max(axis) - min(axis) for axis in zip(*(positions[slot] for slot in window.order), strict=True))
+        return extent * tracker.nearness * tracker.focal_px < PARKED_PX
 
     def review(self) -> bool:
         """After the window's adjustment. False if the IMU had to leave it."""
@@ -145,22 +145,9 @@ class Fusion:
         if len(window.order) > 1 and self.levelling.agreed_rad < PROVEN_RAD:
             turn = pixels_apart(window.poses[window.order[-2]], self._mapper.newest_pose, 0.0, 1.0)
             self.levelling.agreed_rad += turn * (turn > LEAST_TURN_RAD)
-        if self._world.scale_guessed:
+        reach = distance_between(self._mapper.newest_pose, window.poses[window.order[0]])
+        if self._world.scale_guessed and reach * tracker.nearness * tracker.focal_px > PROVING_PX:
             covariance = window.pose_covariance(window.order[-1])[:3, :3]
             arm = self._mapper.newest_pose[:3, 3] - window.origin
-            proven = arm @ covariance @ arm < (PROVEN_SCALE_DEVIATION * (arm @ arm)) ** 2
-            self._world.scale_guessed = not (proven and np.linalg.norm(arm) * tracker.nearness * tracker.focal_px > 10)
+            self._world.scale_guessed = not arm @ covariance @ arm < (PROVEN_SCALE_DEVIATION * reach**2) ** 2
         return True
-
-
-def _heading(level_from_camera: Floats2) -> Floats2:
-    """The turn about z that puts x ahead: along the view, or up the image if the camera looks down or up."""
-    x, y = level_from_camera[:2, 2] if abs(level_from_camera[2, 2]) < 0.8 else -level_from_camera[:2, 1]
-    x, y = np.array([x, y]) / np.hypot(x, y)
-    return np.array([[x, y, 0.0], [-y, x, 0.0], [0.0, 0.0, 1.0]])
-
-
-def _turned(start: Start, turn: Floats2) -> Start:
-    axes = np.eye(9)
-    axes[1:3, 1:3] = (turn @ start.level_from_world.T)[:2, :2]
-    return Start(start.scale, turn, start.velocity, start.accel_bias, axes @ start.covariance @ axes.T, start.misfit)

@@ -1,10 +1,29 @@
 """Checks the IMU against the turns that the camera saw, finds a large time offset, and names what is miswired."""
 
-from dataclasses import dataclass
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from edgevo.jit.arrays import Floats1, Floats2, Floats3
+from edgevo.geometry.small import (
+    ZERO,
+    add,
+    add_scaled,
+    dot,
+    norm,
+    product,
+    put,
+    rotation_log,
+    rotation_of,
+    scaled,
+    sub,
+    transposed,
+    unrotate,
+    vec,
+    vec_at,
+)
+from edgevo.jit import kernel
+from edgevo.jit.arrays import Floats1, Floats2, Floats3, Vec3
 from edgevo.optimize.preintegration import ACCEL, GYRO, TIME
 
 OFFSETS_S = np.arange(-0.16, 0.1601, 0.004)
@@ -18,11 +37,10 @@ MAX_MOUNTING_ERROR_RAD = 0.3
 UNDECIDED = "the gyro and the camera disagree; if that lasts, check the IMU's mounting and clock"
 
 
-@dataclass(frozen=True, eq=False)
-class Alignment:
+class Alignment(NamedTuple):
     camera_from_imu: Floats2  # 3x3
     time_offset_s: float
-    gyro_bias: Floats1
+    gyro_bias: Vec3
     bias_deviation: float
     misfit: float  # rad/s
 
@@ -31,46 +49,86 @@ class MiswiredError(Exception):
     """The rig file and the IMU cannot both be right."""
 
 
+@kernel
+def _mean_force(samples: Floats2) -> float:
+    force = ZERO
+    for sample in samples:
+        force = add(force, vec_at(sample, ACCEL))
+    return norm(force) / len(samples)
+
+
+@kernel
+def _camera_rates(times_s: Floats1, poses: Floats3, rates: Floats2) -> None:
+    for k in range(len(rates)):
+        turn = rotation_log(product(transposed(rotation_of(poses[k])), rotation_of(poses[k + 1])))
+        put(rates[k], 0, scaled(turn, 1.0 / (times_s[k + 1] - times_s[k])))
+
+
+@kernel
+def _gyro_rates(samples: Floats2, times_s: Floats1, offset_s: float, steps_s: Floats1, rates: Floats3) -> None:
+    """The gyro's mean between the given times, for each step from the offset. Beyond its samples it stays as it was."""
+    for step in range(len(steps_s)):
+        angle, before, k = ZERO, ZERO, 0  # `angle` is the integral up to sample k
+        for i in range(len(times_s)):
+            time_s = times_s[i] + offset_s + steps_s[step]
+            rate = vec_at(samples[0 if time_s < samples[0, TIME] else -1], GYRO)
+            while k + 1 < len(samples) and time_s >= samples[k, TIME]:
+                between = scaled(add(vec_at(samples[k], GYRO), vec_at(samples[k + 1], GYRO)), 0.5)
+                if time_s < samples[k + 1, TIME]:
+                    rate = between
+                    break
+                angle, k = add_scaled(angle, between, samples[k + 1, TIME] - samples[k, TIME]), k + 1
+            now = add_scaled(angle, rate, time_s - samples[k, TIME])
+            if i:
+                put(rates[step, i - 1], 0, scaled(sub(now, before), 1.0 / (times_s[i] - times_s[i - 1])))
+            before = now
+
+
+@kernel
+def _compare(measured: Floats2, seen: Floats2, camera_from_imu: Floats2) -> tuple[Vec3, float, float, float]:
+    """The mean and the spread of the gyro's errors, then the size of the mean and the spread of the camera's rates."""
+    bias, mean, error_square, square, share = ZERO, ZERO, 0.0, 0.0, 1.0 / len(seen)
+    for k in range(len(seen)):
+        rate = vec(seen[k])
+        error = sub(vec(measured[k]), unrotate(rotation_of(camera_from_imu), rate))
+        bias, error_square = add_scaled(bias, error, share), error_square + dot(error, error) * share
+        mean, square = add_scaled(mean, rate, share), square + dot(rate, rate) * share
+    return bias, math.sqrt(abs(error_square - dot(bias, bias))), norm(mean), math.sqrt(abs(square - dot(mean, mean)))
+
+
+KERNELS = (_mean_force, _camera_rates, _gyro_rates, _compare)
+
+
 def check_accelerometer(samples: Floats2) -> None:
-    force = np.linalg.norm(samples[:, ACCEL : ACCEL + 3].mean(axis=0))
+    force = _mean_force(samples)
     if not 4.0 < force < 25.0:
         unit = " (that is g)" if 0.7 < force < 1.3 else ""
         raise MiswiredError(f"the accelerometer reads {force:.3g} for gravity{unit}; send m/s², with gravity left in")
 
 
 def align(
-    samples: Floats2, times_s: Floats1, rotations: Floats3, camera_from_imu: Floats2, offset_s: float
+    samples: Floats2, times_s: Floats1, poses: Floats3, camera_from_imu: Floats2, offset_s: float
 ) -> Alignment | None:
-    """The given mounting and offset if they fit, else better ones, else None."""
-    steps = rotations[:-1].transpose(0, 2, 1) @ rotations[1:]
-    sines = 0.5 * (steps[:, (2, 0, 1), (1, 2, 0)] - steps[:, (1, 2, 0), (2, 0, 1)])
-    seconds = np.diff(times_s)[:, None]
-    seen = sines * (1 + np.sum(sines**2, axis=1, keepdims=True) / 6) / seconds
-    stamps, gyro = samples[:, TIME], samples[:, GYRO : GYRO + 3]
-    angles = np.zeros_like(gyro)
-    np.cumsum(0.5 * (gyro[1:] + gyro[:-1]) * np.diff(stamps)[:, None], axis=0, out=angles[1:])
+    """The given 3x3 mounting and offset if they fit, else better ones, else None."""
+    seen, span_s = np.empty((len(times_s) - 1, 3)), float(times_s[-1] - times_s[0])
+    _camera_rates(times_s, poses, seen)
 
-    def rates(offsets_s: Floats1) -> Floats3:
-        at = times_s + offsets_s[:, None]
-        within = np.clip(at, stamps[0], stamps[-1])
-        integral = np.stack([np.interp(within, stamps, angles[:, axis]) for axis in range(3)], axis=-1)
-        beyond = (at - within)[..., None]
-        return np.diff(integral + beyond * np.where(beyond > 0, gyro[-1], gyro[0]), axis=1) / seconds
-
-    turning, span_s = _spread(seen), times_s[-1] - times_s[0]
+    def rates(steps_s: Floats1) -> Floats3:
+        found = np.empty((len(steps_s), *seen.shape))
+        _gyro_rates(samples, times_s, offset_s, steps_s, found)
+        return found
 
     def judged(measured: Floats2, mounting: Floats2, offset_s: float) -> Alignment | None:
-        errors = measured - seen @ mounting
-        bias, misfit = errors.mean(axis=0), _spread(errors)
-        if misfit > VISION_NOISE + MISFIT_SHARE * turning or np.linalg.norm(bias) > MAX_BIAS:
+        bias, misfit, steady, turning = _compare(measured, seen, mounting)
+        if misfit > VISION_NOISE + MISFIT_SHARE * turning or math.hypot(*bias) > MAX_BIAS:
             return None
-        deviation = 2e-3 / span_s + misfit + MISFIT_SHARE * float(np.linalg.norm(seen.mean(axis=0)))
-        return Alignment(mounting, offset_s, bias, deviation, misfit)
+        return Alignment(mounting, offset_s, bias, 2e-3 / span_s + misfit + MISFIT_SHARE * steady, misfit)
 
-    given = judged(rates(np.array([offset_s]))[0], camera_from_imu, offset_s)
+    given = judged(rates(np.zeros(1))[0], camera_from_imu, offset_s)
+    turning = _compare(seen, seen, camera_from_imu)[3]
     if span_s < MIN_SEARCH_S or turning < MIN_TURNING or (given and given.misfit < CLOSE_FIT):
         return given
-    candidates = rates(offset_s + OFFSETS_S)
+    candidates = rates(OFFSETS_S)
     centred = candidates - candidates.mean(axis=1, keepdims=True)
     sizes = np.sqrt(np.mean(np.sum(centred**2, axis=2), axis=1)) + 1e-12
     products = (seen - seen.mean(axis=0)).T @ centred / (len(seen) * turning * sizes[:, None, None])
@@ -86,10 +144,6 @@ def align(
     if strengths.sum() > 0.97 and (not near or not 0.6 < gain < 1.6):
         raise MiswiredError(_explain(gain, products[best], camera_from_imu))
     return None
-
-
-def _spread(rates: Floats2) -> float:
-    return float(np.sqrt(rates.var(axis=0).sum()))
 
 
 def _explain(gain: float, product: Floats2, camera_from_imu: Floats2) -> str:

@@ -1,10 +1,12 @@
 """The last seconds of IMU samples, cleaned, each with the noise that the vehicle's shaking gives it."""
 
+from bisect import bisect_left
+
 import numpy as np
 
 from edgevo.calibration.rig import Imu
 from edgevo.jit import kernel, precompile
-from edgevo.jit.arrays import Floats1, Floats2, Ints1
+from edgevo.jit.arrays import Floats1, Floats2, GivenFloats2, GivenInts1
 from edgevo.optimize.preintegration import ACCEL, ACCEL_NOISE, GYRO, GYRO_NOISE, SAMPLE_SIZE, TIME
 from edgevo.records import ImuSamples
 
@@ -28,9 +30,9 @@ _SHAKE, _PEAK, _SMOOTH = 0, 2, 4  # of a state; each for the gyro, then the acce
 
 @kernel
 def _append(
-    times_ns: Ints1,
-    gyro: Floats2,
-    accel: Floats2,
+    times_ns: GivenInts1,
+    gyro: GivenFloats2,
+    accel: GivenFloats2,
     epoch_ns: int,
     now_s: float,
     floors: tuple[float, float],
@@ -38,8 +40,8 @@ def _append(
     state: Floats1,
     samples: Floats2,
     count: int,
-) -> tuple[int, int]:
-    """Returns the new count, and how many samples were not numbers."""
+) -> tuple[int, int, float]:
+    """Returns the new count, how many samples were not numbers, and the newest time."""
     broken = 0
     for k in range(max(len(times_ns) + count - len(samples), 0), len(times_ns)):
         sample, sound = samples[count], True
@@ -69,7 +71,7 @@ def _append(
                 floors[sensor] ** 2 * max(shake_share / DOUBTED_SHARE, 1.0) + state[_SHAKE + sensor]
             )
         count += 1
-    return count, broken
+    return count, broken, samples[count - 1, TIME] if count else -np.inf
 
 
 class ImuBuffer:
@@ -78,14 +80,14 @@ class ImuBuffer:
         self._all = np.zeros((CAPACITY, SAMPLE_SIZE))
         self._state = np.zeros(_SMOOTH + 6)
         self._shake_share = FIRST_SHAKE_SHARE
-        self.samples = self._all[:0]
+        self.clear()
         self._excuse = ""
         self._lead_s, self._usual_offset_s = np.inf, imu.time_offset_s  # of the newest sample over its frame
         self.stepped = False  # the stamps have just leapt ahead of the frames'
         precompile(_append)
 
     def clear(self) -> None:
-        self.samples = self._all[:0]
+        self.samples, self._newest_s = self._all[:0], -np.inf
 
     def add(self, imu: ImuSamples | None, epoch_ns: int, now_s: float) -> None:
         self.stepped = False
@@ -95,14 +97,15 @@ class ImuBuffer:
         count = len(self.samples)
         if count >= CAPACITY // 2 and count + len(imu.times_ns) >= CAPACITY:
             self._all[: CAPACITY // 2], count = self.samples[-CAPACITY // 2 :], CAPACITY // 2
-        arrays = np.array(imu.times_ns, np.int64), np.array(imu.gyro, float, order="C")
-        accel = np.array(imu.accel, float, order="C")
-        noise = self._floors, self._shake_share
-        total, broken = _append(*arrays, accel, epoch_ns, now_s, *noise, self._state, self._all, count)
+        plain = np.ascontiguousarray
+        given = plain(imu.times_ns, np.int64), plain(imu.gyro, np.float64), plain(imu.accel, np.float64)
+        total, broken, self._newest_s = _append(
+            *given, epoch_ns, now_s, self._floors, self._shake_share, self._state, self._all, count
+        )
         self.samples = self._all[:total]
         if total > count:
-            lead_s, self._lead_s = self._lead_s, self._all[total - 1, TIME] - now_s
-            self.stepped = bool(self._lead_s > max(lead_s, self._usual_offset_s) + MAX_LEAD_STEP_S)
+            lead_s, self._lead_s = self._lead_s, self._newest_s - now_s
+            self.stepped = self._lead_s > max(lead_s, self._usual_offset_s) + MAX_LEAD_STEP_S
         if broken:
             self._excuse = "the IMU sends values that are not numbers; check its wiring and driver"
         elif total == count:
@@ -116,10 +119,11 @@ class ImuBuffer:
 
     def silence(self, since_s: float) -> str:
         """Why there is no sample after `since_s`, or nothing if there is one."""
-        if len(self.samples) and self.samples[-1, TIME] > since_s:
+        if self._newest_s > since_s:
             return ""
         return self._excuse or "no IMU samples arrive; check the IMU or the autopilot link"
 
     def between(self, start_s: float, end_s: float) -> Floats2:
-        first, end = np.searchsorted(self.samples[:, TIME], (start_s, end_s))
+        times_s = self.samples[:, TIME]
+        first, end = bisect_left(times_s, start_s), bisect_left(times_s, end_s)
         return self.samples[max(first - 1, 0) : end + 1]

@@ -11,11 +11,12 @@ from edgevo.odometry.dead_reckoning import RECKONING, blend, predict
 from edgevo.odometry.gyro_alignment import Alignment
 from edgevo.odometry.imu_buffer import ImuBuffer
 from edgevo.odometry.inertial_start import Start
+from edgevo.odometry.inertial_state import START_ROWS, continue_motion, fill_start_rows, take_stock
 from edgevo.optimize import state
 from edgevo.optimize.equations import eliminate
 from edgevo.optimize.imu_factor import add_imu_factor
 from edgevo.optimize.preintegration import DELTA
-from edgevo.optimize.state import FULL_SIZE, GYRO_BIAS, MOTION_SIZE, MOTIONS, MOUNTING, TIME_OFFSET, VISUAL_SIZE
+from edgevo.optimize.state import FULL_SIZE, MOTION_SIZE, MOTIONS, TIME_OFFSET, VISUAL_SIZE
 from edgevo.optimize.window import Window
 
 MIN_GYRO_WALK, MIN_ACCEL_WALK = 3e-5, 3e-3
@@ -24,7 +25,6 @@ TRUSTED, DOUBTED = (0.015, 0.007), (0.03, 0.04)
 SUSPECT = 50.0  # squared deviations between the IMU and the camera
 MAX_STRIKES = 3
 MAX_SILENCE_S = 0.3
-MAX_GYRO_BIAS, MAX_ACCEL_BIAS = 0.35, 2.5
 DISAGREES = "the IMU disagrees with the camera and is set aside; check its mounting, vibration and clock"
 _OFFSET_WANDER = 1e-4 * (np.arange(state.STRIDE) == TIME_OFFSET)  # seconds a keyframe: two clocks never agree for long
 _NO_EQUATIONS = np.zeros((0, 0))
@@ -37,15 +37,18 @@ class Inertial:
         self._walks = max(imu.gyro_walk, MIN_GYRO_WALK), max(imu.accel_walk, MIN_ACCEL_WALK)
         self.camera_from_imu = window.rig["camera_from_imu"][0]
         self.camera_from_imu[:] = np.linalg.inv(imu.imu_from_left)
+        self.stamp_variance = window.rig["stamp_variance"]
         self._offset_s = window.rig["time_offset_s"]
         self._offset_s[0] = imu.time_offset_s
         self._chain: list[int] = []  # the slots that have a motion, from the oldest
         self._deltas = np.zeros(1, DELTA)
         self._reckoning = np.zeros(1, RECKONING)
+        self._variances = [self._reckoning[f"{part}_variance"] for part in ("position", "rotation", "velocity")]
+        self._columns = window.keyframes["motion_column"]
         self.doubted = False
         self._strikes = 0
         self._factor_cost = 0.0
-        precompile(predict, blend, add_imu_factor)
+        precompile(predict, blend, add_imu_factor, fill_start_rows, continue_motion, take_stock)
 
     @property
     def attached(self) -> bool:
@@ -53,38 +56,34 @@ class Inertial:
 
     @property
     def time_offset_s(self) -> float:
-        return float(self._offset_s[0])
+        return self._offset_s.item()
 
     @property
     def variances(self) -> tuple[float, float, float]:
         """Of the last prediction's position, rotation and velocity, along each axis."""
-        reckoning = self._reckoning[0]
-        return reckoning["position_variance"], reckoning["rotation_variance"], reckoning["velocity_variance"]
+        position, rotation, velocity = self._variances
+        return position.item(), rotation.item(), velocity.item()
 
     def attach(self, alignment: Alignment, start: Start, time_s: float, gives_scale: bool) -> None:
         """At the newest keyframe. The window must already be level and in metres."""
         window, slot = self._window, self._window.order[-1]
-        self.doubted |= not np.array_equal(alignment.camera_from_imu, self.camera_from_imu[:3, :3])
+        self.doubted |= alignment.camera_from_imu.tolist() != self.camera_from_imu[:3, :3].tolist()
         self.camera_from_imu[:3, :3], self._offset_s[0] = alignment.camera_from_imu, alignment.time_offset_s
-        self._give_motion(slot, time_s, np.concatenate([start.velocity, alignment.gyro_bias, start.accel_bias]))
+        window.keyframes[slot], self._chain = (window.poses[slot], time_s, MOTIONS, start.motion), [slot]
         window.size, window.add_factors, self._strikes, self._factor_cost = FULL_SIZE, self._add_factors, 0, 0.0
-        rows = np.zeros((16, state.STRIDE))
-        rows[0] = window.log_scale_row()
-        # What is known is the IMU's tilt, which is the camera's and the mounting's together.
-        rows[1:3, 6 * slot + 3 : 6 * slot + 5], rows[1:3, MOUNTING:MOTIONS] = np.eye(2), window.poses[slot, :2, :3]
-        rows[range(3, 9), MOTIONS + np.array([0, 1, 2, 6, 7, 8])] = 1.0
-        first = 0 if gives_scale else 1
-        rows[first:9] = np.linalg.solve(np.linalg.cholesky(start.covariance[first:, first:]), rows[first:9])
-        rows[9:12, MOTIONS + GYRO_BIAS : MOTIONS + GYRO_BIAS + 3] = np.eye(3) / alignment.bias_deviation
-        rows[12:16, TIME_OFFSET:MOTIONS] = np.diag(1 / np.repeat(DOUBTED if self.doubted else TRUSTED, (1, 3)))
-        window.add_to_prior(rows[first:], np.zeros(16 - first))
+        rows = np.zeros((START_ROWS, state.STRIDE))
+        if gives_scale:
+            rows[0] = window.log_scale_row()
+        deviations = alignment.bias_deviation, *(DOUBTED if self.doubted else TRUSTED)
+        fill_start_rows(window.keyframes, slot, start.covariance, deviations, rows)
+        window.add_to_prior(rows, np.zeros(START_ROWS))
 
     def detach(self) -> None:
         """What was marginalised stays in the prior; the newest factors, which hold the fault, go."""
         window = self._window
         if self._chain and window.size == FULL_SIZE:
             eliminate(window.prior, FULL_SIZE, VISUAL_SIZE, FULL_SIZE - VISUAL_SIZE)
-        window.keyframes["motion_column"] = -1
+        self._columns[:] = -1
         window.size, window.add_factors = VISUAL_SIZE, None
         self._chain.clear()
 
@@ -110,42 +109,30 @@ class Inertial:
         return self._strikes >= MAX_STRIKES
 
     def add_keyframe(self, slot: int, time_s: float) -> None:
-        window = self._window
-        if len(self._chain) == state.MOTION_SLOTS:
-            self._add_factor(self._chain[0], self._chain[1], window.prior)
-            columns, oldest = window.keyframes["motion_column"], self._chain.pop(0)
-            eliminate(window.prior, FULL_SIZE, columns[oldest], MOTION_SIZE)
-            columns[oldest] = -1
+        window, chain = self._window, self._chain
+        column = MOTIONS + len(chain) * MOTION_SIZE
+        if len(chain) == state.MOTION_SLOTS:
+            self._add_factor(chain[0], chain[1], window.prior)
+            oldest = chain.pop(0)
+            column, self._columns[oldest] = self._columns.item(oldest), -1
+            eliminate(window.prior, FULL_SIZE, column, MOTION_SIZE)
             window.loosen(_OFFSET_WANDER)
-        motion = window.keyframes["motion"][self._chain[-1]].copy()
-        motion[:3] = self._reckoning[0]["velocity"] @ window.poses[slot, :3, :3]
-        self._give_motion(slot, time_s, motion)
+        continue_motion(window.keyframes, chain[-1], slot, column, time_s, self._reckoning)
+        chain.append(slot)
 
     def review(self, information: Floats2) -> bool:
         """After the window's adjustment. False if that bent the IMU past belief."""
-        keyframe, reckoning = self._window.keyframes[self._chain[-1]], self._reckoning[0]
-        first = int(keyframe["motion_column"])
-        columns = np.array([*range(first, first + 6), *range(TIME_OFFSET, MOTIONS)])
-        variances, motion = self._window.covariance(columns).diagonal().tolist(), keyframe["motion"].tolist()
-        reckoning["start_velocity_variance"], reckoning["bias_variance"] = max(variances[:3]), max(variances[3:6])
-        reckoning["offset_variance"], reckoning["mounting_variance"] = variances[6], max(variances[7:])
-        reckoning["start_information"] = information
-        plausible = max(map(abs, motion[3:6])) < MAX_GYRO_BIAS and max(map(abs, motion[6:])) < MAX_ACCEL_BIAS
-        cost = max((self._add_factor(*pair, _NO_EQUATIONS) for pair in pairwise(self._chain)), default=0.0)
+        window = self._window
+        plausible = take_stock(
+            window.factor, window.size, window.keyframes, self._chain[-1], information, self._reckoning
+        )
+        cost = max([self._add_factor(*pair, _NO_EQUATIONS) for pair in pairwise(self._chain)], default=0.0)
         cost_before, self._factor_cost = self._factor_cost, cost
         self.buffer.learn_from(cost)
         return plausible and cost < 3 * SUSPECT and min(cost, cost_before) < SUSPECT
 
-    def _give_motion(self, slot: int, time_s: float, motion: Floats1) -> None:
-        keyframes = self._window.keyframes
-        taken = keyframes["motion_column"].tolist()
-        keyframe = keyframes[slot]
-        keyframe["motion_column"] = next(c for c in range(MOTIONS, FULL_SIZE, MOTION_SIZE) if c not in taken)
-        keyframe["time_s"], keyframe["motion"] = time_s, motion
-        self._chain.append(slot)
-
     def _add_factors(self, equations: Floats2) -> float:
-        return sum(self._add_factor(*pair, equations) for pair in pairwise(self._chain))
+        return sum([self._add_factor(*pair, equations) for pair in pairwise(self._chain)])
 
     def _add_factor(self, first: int, second: int, equations: Floats2) -> float:
         window, samples = self._window, self.buffer.samples

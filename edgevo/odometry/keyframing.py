@@ -95,7 +95,7 @@ class Keyframing:
         leaver = window.leaver(tracker.nearness)
         self.uncertainty.update(leaver)
         if fusion and not fusion.inertial.attached:
-            fusion.levelling.shift(mapper.newest_pose @ np.linalg.inv(found))
+            fusion.levelling.shift(found, mapper.newest_pose)
         if leaver is not None:
             window.marginalise(leaver)
         mapper.finish_keyframe()
@@ -119,7 +119,7 @@ class Keyframing:
             world.scale_guessed = False
             fusion.restart()
         elif fusion:
-            fusion.levelling.shift(np.eye(4), gauging.scale)
+            fusion.levelling.shift(self._tracker.pose, self._tracker.pose, gauging.scale)
         if world.metric:
             self._places.start_again()
         self.mapper.transform(gauging.scale, np.eye(3))

@@ -1,17 +1,19 @@
 """Decides when the IMU may join the window, from the path that the camera alone has followed."""
 
-from collections import deque
+from bisect import bisect_left
 
 import numpy as np
 
 from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats2
+from edgevo.odometry import gyro_alignment
 from edgevo.odometry.gyro_alignment import OFFSETS_S, UNDECIDED, Alignment, MiswiredError, align, check_accelerometer
 from edgevo.odometry.inertial import MAX_SILENCE_S, Inertial
-from edgevo.odometry.inertial_start import Knowledge, Start, fit_start
+from edgevo.odometry.inertial_start import MAX_POSES, Knowledge, Start, fit_start, solve_start
+from edgevo.odometry.motion import carry_along
 from edgevo.optimize.preintegration import DELTA, TIME, preintegrate_intervals
+from edgevo.optimize.state import ACCEL_BIAS, GYRO_BIAS, MOTION_SIZE
 
-POSES = 48
 SPACING_S = 0.045
 MIN_SPAN_S = 0.09
 MIN_SCALE_SPAN_S = 0.5
@@ -27,44 +29,46 @@ NO_SCALE_YET = "waiting for scale; stand still for a second, or speed up and slo
 class Levelling:
     def __init__(self, inertial: Inertial) -> None:
         self._inertial = inertial
-        self._path: deque[tuple[float, Floats2]] = deque(maxlen=POSES)
+        self._times_s: list[float] = []
+        self._poses, self._deltas = np.zeros((MAX_POSES, 4, 4)), np.zeros(MAX_POSES, DELTA)
         self._tried_s = -np.inf
         self._least_span_s = MIN_SPAN_S
         self.reason = ""
         self.miswired = False
         self.agreed_rad = 0.0  # how far the camera has turned with the IMU attached
-        precompile(preintegrate_intervals)
+        precompile(carry_along, preintegrate_intervals, solve_start, *gyro_alignment.KERNELS)
 
     def clear(self, fault: str = "") -> None:
-        self._path.clear()
+        self._times_s.clear()
         self._least_span_s = REJOIN_SPAN_S if fault else MIN_SPAN_S
         self.reason = self.reason if self.miswired else fault
 
     def record(self, time_s: float, pose: Floats2) -> None:
-        if len(self._path) > 1 and self._path[-1][0] - self._path[-2][0] < SPACING_S:
-            self._path.pop()
-        if self._path and time_s - self._path[-1][0] > 2 * MAX_SILENCE_S:
-            self._path.clear()
-        self._path.append((time_s, pose.copy()))
+        times_s = self._times_s
+        if len(times_s) > 1 and times_s[-1] - times_s[-2] < SPACING_S:
+            times_s.pop()
+        if times_s and time_s - times_s[-1] > 2 * MAX_SILENCE_S:
+            times_s.clear()
+        if len(times_s) == MAX_POSES:
+            self._drop_oldest()
+        self._poses[len(times_s)] = pose
+        times_s.append(time_s)
 
-    def shift(self, new_from_old: Floats2, scale: float = 1.0) -> None:
-        """Follow the window: grow the path about its end, then move it."""
-        for _, pose in self._path:
-            pose[:3, 3] += (scale - 1) * (pose[:3, 3] - self._path[-1][1][:3, 3])
-        for _, pose in self._path:
-            pose[:] = new_from_old @ pose
+    def shift(self, old: Floats2, new: Floats2, scale: float = 1.0) -> None:
+        """Follow the window, which has moved a pose from `old` to `new` and grown about it."""
+        carry_along(self._poses[: len(self._times_s)], old, new, scale)
 
     @property
     def span_s(self) -> float:
-        return self._path[-1][0] - self._path[0][0] if self._path else 0.0
+        return self._times_s[-1] - self._times_s[0] if self._times_s else 0.0
 
     def attempt(self, known: Knowledge) -> tuple[Alignment, Start] | None:
         """Tries less often as the path grows, which bounds the cost."""
-        if self.span_s < self._least_span_s or self._path[-1][0] - self._tried_s < 0.12 * self.span_s:
+        if self.span_s < self._least_span_s or self._times_s[-1] - self._tried_s < 0.12 * self.span_s:
             return None
-        if known.scale_deviation is None and self.span_s < MIN_SCALE_SPAN_S:
+        if not known.scale_deviation and self.span_s < MIN_SCALE_SPAN_S:
             return None
-        self._tried_s = self._path[-1][0]
+        self._tried_s = self._times_s[-1]
         try:
             return self._fit(known)
         except MiswiredError as error:
@@ -76,40 +80,43 @@ class Levelling:
         return None
 
     def _fit(self, known: Knowledge) -> tuple[Alignment, Start] | None:
-        inertial = self._inertial
-        times_s, poses = (np.array(column) for column in zip(*self._path, strict=True))
-        if silence := inertial.buffer.silence(times_s[-1] + min(inertial.time_offset_s, 0.0) - 0.1):
+        inertial, first_s, last_s, length = self._inertial, self._times_s[0], self._times_s[-1], len(self._times_s)
+        offset_s = inertial.time_offset_s
+        if silence := inertial.buffer.silence(last_s + min(offset_s, 0.0) - 0.1):
             self.clear(silence)
             return None
-        samples = inertial.buffer.between(*(times_s[[0, -1]] + inertial.time_offset_s + (-0.2, 0.2)))
-        if samples[0, TIME] > times_s[0] + inertial.time_offset_s + 0.1:
-            self._path.popleft()
+        samples = inertial.buffer.between(first_s + offset_s - 0.2, last_s + offset_s + 0.2)
+        if samples[0, TIME] > first_s + offset_s + 0.1:
+            self._drop_oldest()
             return None
         check_accelerometer(samples)
-        mounting = inertial.camera_from_imu.copy()
+        times_s, poses, mounting = np.array(self._times_s), self._poses[:length], inertial.camera_from_imu.copy()
         # Under a large offset, the samples that go with the newest frames have yet to come.
-        count = max(np.searchsorted(times_s, times_s[-1] - OFFSETS_S[-1]), min(len(times_s), 8))
-        rotations = poses[:count, :3, :3]
-        alignment = align(samples, times_s[:count], rotations, mounting[:3, :3].copy(), inertial.time_offset_s)
+        count = max(bisect_left(self._times_s, last_s - OFFSETS_S[-1]), min(length, 8))
+        alignment = align(samples, times_s[:count], poses, mounting[:3, :3].copy(), offset_s)
         # A miswired gyro also fits a vehicle that does not turn, and so clears nothing.
         if alignment is None or (self.miswired and known.resting):
             self._blame(UNDECIDED)
             return None
-        mounting[:3, :3], motion = alignment.camera_from_imu, np.zeros(9)
-        motion[3:6], deltas = alignment.gyro_bias, np.zeros(len(times_s) - 1, DELTA)
-        preintegrate_intervals(samples, times_s + alignment.time_offset_s, motion, mounting, deltas)
-        start = fit_start(times_s, poses, deltas, mounting[:3, 3], known)
+        mounting[:3, :3], motion = alignment.camera_from_imu, np.zeros(MOTION_SIZE)
+        motion[GYRO_BIAS:ACCEL_BIAS], deltas = alignment.gyro_bias, self._deltas[: length - 1]
+        preintegrate_intervals(samples, times_s, alignment.time_offset_s, motion, mounting, deltas)
+        start = fit_start(times_s, poses, deltas, mounting, motion, known)
         if start is not None and start.misfit > MAX_MISFIT:
             self._blame("the accelerometer and the camera disagree; check the IMU's mounting, units and vibration")
             return None
-        limit = PATIENT_SCALE_DEVIATION if len(self._path) == POSES else SCALE_DEVIATION
-        if start is None or (known.scale_deviation is None and start.covariance[0, 0] > limit**2):
+        limit = PATIENT_SCALE_DEVIATION if length == MAX_POSES else SCALE_DEVIATION
+        if start is None or (not known.scale_deviation and start.covariance[0, 0] > limit**2):
             self._blame(NO_SCALE_YET)
             return None
         if max(start.covariance[1, 1], start.covariance[2, 2]) > (TILT_DEVIATION_RAD * (1 + self.span_s)) ** 2:
             return None
         self.reason, self.miswired = "", False
         return alignment, start
+
+    def _drop_oldest(self) -> None:
+        del self._times_s[0]
+        self._poses[:-1] = self._poses[1:]
 
     def _blame(self, reason: str) -> None:
         self.reason = self.reason if self.miswired else reason

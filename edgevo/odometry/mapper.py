@@ -1,10 +1,10 @@
 """The work of a keyframe: new tracks, their depths, the window's adjustment, fresh templates."""
 
-import numpy as np
+import statistics
 
 from edgevo.calibration.rig import Rig
 from edgevo.config.odometry import OdometryConfig
-from edgevo.geometry.small import put, vec_at
+from edgevo.geometry.small import add_scaled, put, rotate, rotation_of, sub, vec, vec_at
 from edgevo.jit import kernel, precompile
 from edgevo.jit.arrays import Bytes2, Bytes3, Floats1, Floats2, Ints2
 from edgevo.odometry.depth_sensors import DepthImages, StereoPair
@@ -46,6 +46,15 @@ def renew_templates(
     return live
 
 
+@kernel
+def transform_templates(tracks: Tracks, scale: float, rotation: Floats2, centre: Floats1) -> None:
+    turn = rotation_of(rotation)
+    for track in tracks:
+        put(track.origin, 0, add_scaled(vec(centre), rotate(turn, sub(vec(track.origin), vec(centre))), scale))
+        put(track.across, 0, rotate(turn, vec(track.across)))
+        put(track.down, 0, rotate(turn, vec(track.down)))
+
+
 class Mapper:
     def __init__(self, rig: Rig, config: OdometryConfig, tracker: Tracker) -> None:
         self._tracker = tracker
@@ -62,7 +71,7 @@ class Mapper:
         self._live_at_keyframe = 0
         self._usual_correlation = 1.0
         self._wanted = config.points
-        precompile(observe, update_tracks, renew_templates)
+        precompile(observe, update_tracks, renew_templates, transform_templates)
 
     @property
     def newest_pose(self) -> Floats2:
@@ -70,7 +79,7 @@ class Mapper:
 
     @property
     def toe(self) -> float:
-        return float(self.window.rig["toe"][0])
+        return self.window.toe
 
     def left_from_right(self) -> Floats2:
         assert isinstance(self.depth_sensor, StereoPair)
@@ -97,7 +106,7 @@ class Mapper:
             self.depth_fault = self.depth_sensor.measure(frame, tracker, self.toe)
             if not window.order and not self.depth_fault:
                 measured = tracker.tracks["measured_nearness"][tracker.tracks["measured_weight"] > 0]
-                tracker.nearness = max(float(np.median(measured)), 1e-3)
+                tracker.nearness = max(statistics.median(measured.tolist()), 1e-3)
         slot = window.add_keyframe(tracker.pose)
         state = tracker.tracks, window.landmarks, window.observations
         observe(*state, slot, tracker.sweep, self.toe, self._spread * tracker.noise, tracker.nearness)
@@ -138,7 +147,6 @@ class Mapper:
         """Scale and turn the world about the newest keyframe, which must be the tracker's last frame."""
         tracks, centre = self._tracker.tracks, self.newest_pose[:3, 3].copy()
         self.window.transform(scale, rotation, centre)
-        tracks["origin"] = centre + scale * (tracks["origin"] - centre) @ rotation.T
-        tracks["across"], tracks["down"] = tracks["across"] @ rotation.T, tracks["down"] @ rotation.T
+        transform_templates(tracks, scale, rotation, centre)
         self._tracker.nearness /= scale
         self.update_tracks()

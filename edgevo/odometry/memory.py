@@ -8,6 +8,7 @@ from edgevo.jit import kernel, precompile
 from edgevo.jit.arrays import Floats2
 from edgevo.odometry.mapper import Mapper
 from edgevo.odometry.places.places import Places, Relocation
+from edgevo.odometry.places.view import POINT_COLUMNS
 from edgevo.odometry.tracker import Tracker
 from edgevo.vision.tracks import Tracks
 
@@ -37,9 +38,8 @@ def places_for(rig: Rig, loops: bool) -> Places:
 
 
 def remember(places: Places, tracker: Tracker) -> None:
-    points = np.empty((len(tracker.tracks), 7))
-    points = points[: _list_points(tracker.tracks, points)]
-    places.add_keyframe(tracker.before, tracker.pose, points[:, :2], points[:, 2:5], points[:, 5], points[:, 6])
+    points = np.empty((len(tracker.tracks), POINT_COLUMNS))
+    places.add_keyframe(tracker.before, tracker.pose, points[: _list_points(tracker.tracks, points)])
 
 
 def recall_tracks(relocation: Relocation, tracker: Tracker, mapper: Mapper) -> None:

@@ -9,6 +9,7 @@ from edgevo.geometry.small import (
     norm,
     product,
     put,
+    put_pose,
     rotate,
     rotation_exp,
     rotation_log,
@@ -21,7 +22,7 @@ from edgevo.geometry.small import (
     vec_at,
 )
 from edgevo.jit import helper, kernel
-from edgevo.jit.arrays import Floats1, Floats2, Vec3
+from edgevo.jit.arrays import Floats1, Floats2, Floats3, Vec3
 from edgevo.vision.measurement import MIDDLE_ROW, SHIFT, TURN
 
 STEADINESS = 0.8
@@ -40,6 +41,37 @@ def pixels_apart(one: Floats2, other: Floats2, nearness: float, focal_px: float)
     """About how far a point of that nearness moves in the image between two poses."""
     turn = rotation_log(product(transposed(rotation_of(one)), rotation_of(other)))
     return focal_px * (norm(turn) + nearness * norm(sub(translation_of(one), translation_of(other))))
+
+
+@kernel
+def distance_between(one: Floats2, other: Floats2) -> float:
+    return norm(sub(translation_of(one), translation_of(other)))
+
+
+@kernel
+def largest_changes(one: Floats2, other: Floats2) -> tuple[float, float]:
+    """Of any entry of the rotation, and of any coordinate."""
+    turn = shift = 0.0
+    for i in range(3):
+        for j in range(3):
+            turn = max(turn, abs(one[i, j] - other[i, j]))
+        shift = max(shift, abs(one[i, 3] - other[i, 3]))
+    return turn, shift
+
+
+@kernel
+def carry_along(poses: Floats3, old: Floats2, new: Floats2, scale: float) -> None:
+    """Move poses as if fixed to one that goes from `old` to `new`, and scale their distances from it."""
+    turn = product(rotation_of(new), transposed(rotation_of(old)))
+    for k in range(len(poses)):
+        arm = rotate(turn, sub(translation_of(poses[k]), translation_of(old)))
+        put_pose(poses[k], product(turn, rotation_of(poses[k])), add_scaled(translation_of(new), arm, scale))
+
+
+@kernel
+def set_sweep(twist: Floats1, sweep: Floats1) -> None:
+    for i in range(MIDDLE_ROW):
+        sweep[i] = twist[i] / (2.0 * sweep[MIDDLE_ROW] + 1.0)
 
 
 @helper

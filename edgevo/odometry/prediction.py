@@ -7,7 +7,7 @@ from edgevo.jit import precompile
 from edgevo.odometry.clock import Clock
 from edgevo.odometry.eyes import Eyes
 from edgevo.odometry.fusion import Fusion
-from edgevo.odometry.motion import advance, measure_twist, pixels_apart
+from edgevo.odometry.motion import advance, measure_twist, pixels_apart, set_sweep
 from edgevo.odometry.scale_gauges import sound_values
 from edgevo.odometry.tracker import Tracker
 from edgevo.records import Frame
@@ -30,7 +30,7 @@ class Prediction:
         self.felt = False  # the IMU made the guess
         self.twist = np.zeros(6)  # in the tracker's last frame
         self.felt_twist = np.zeros(6)  # in this one
-        precompile(advance, measure_twist, pixels_apart)
+        precompile(advance, measure_twist, pixels_apart, *[set_sweep] * bool(fusion))
 
     def predict(self, frame: Frame, seconds: float, metric: bool) -> None:
         """For the loaded image, `seconds` after the tracker's last frame."""
@@ -38,7 +38,7 @@ class Prediction:
         self.felt = False
         if fusion and fusion.inertial.attached:
             if not (silence := fusion.inertial.predict(self._clock.now_s, self.pose, self.felt_twist)):
-                self._tracker.set_shutter_motion(self.felt_twist)
+                set_sweep(self.felt_twist, self._tracker.sweep)
                 self.felt = True
                 return
             fusion.restart(silence)

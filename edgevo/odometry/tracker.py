@@ -9,7 +9,7 @@ from edgevo.geometry import pnp
 from edgevo.geometry.checks import DegenerateError
 from edgevo.geometry.small import ZERO
 from edgevo.jit import precompile
-from edgevo.jit.arrays import Flags1, Floats1, Floats2, Image
+from edgevo.jit.arrays import Flags1, Floats2, Image
 from edgevo.odometry.motion import measure_sweep
 from edgevo.optimize.pose import MAX_NOISE, MIN_PROVEN, UNPROVEN_WEIGHT, solve_pose
 from edgevo.optimize.readout import ReadoutLearner
@@ -42,8 +42,8 @@ class Tracker:
         self.tracks = np.zeros(points * 3 // 2, TRACK)
         self.sources = np.zeros((len(self.tracks), SOURCE_ROWS, SOURCE_SIDE), np.uint8)
         self._patches = np.zeros((len(self.tracks), PATCH_SIZE), np.float32)
-        self.sweep, self._height = np.zeros(SWEEP_SIZE), camera.lens.height
-        self.sweep[[MIDDLE_ROW, READOUT]] = (self._height - 1) / 2, camera.readout_s
+        self.sweep, self._coarsest = np.zeros(SWEEP_SIZE), len(self.now) - 1
+        self.sweep[[MIDDLE_ROW, READOUT]] = (camera.lens.height - 1) / 2, camera.readout_s
         self._readout = None if camera.readout_s else ReadoutLearner()
         self.pose = np.eye(4)  # of `before`
         self.found_pose = np.eye(4)  # of `now`
@@ -66,9 +66,6 @@ class Tracker:
 
     def load(self, image: Image) -> None:
         self.now.build(image)
-
-    def set_shutter_motion(self, twist: Floats1) -> None:
-        np.divide(twist, self._height, out=self.sweep[:MIDDLE_ROW])
 
     def locate(self, guess: Floats2, trusted: bool, has_depths: bool, seconds: float) -> Fix | None:
         """Leave the pose of `now` in `found_pose`. A `trusted` guess is expected within a few pixels."""
@@ -116,7 +113,7 @@ class Tracker:
         if fix.inliers >= GOOD_INLIER_SHARE * max(fix.in_view, 0.6 * self.live):
             return True
         proven = self.tracks["inlier"][self._proven()]
-        return len(proven) >= MIN_PROVEN and np.count_nonzero(proven) >= GOOD_PROVEN_SHARE * len(proven)
+        return len(proven) >= MIN_PROVEN and bool(proven.mean() >= GOOD_PROVEN_SHARE)
 
     def _merit(self, fix: Fix) -> float:
         proven = np.count_nonzero(self.tracks["inlier"] & self._proven())
@@ -130,7 +127,7 @@ class Tracker:
         images, pose = (self.before.pixels, self.now.pixels, self.now.layout, self.lens), self.found_pose
         pose[:] = guess
         if align:
-            align_frames(*images, self.pose, pose, self.tracks, len(self.now) - 1, 2)
+            align_frames(*images, self.pose, pose, self.tracks, self._coarsest, 2)
         if self._seconds:
             self._found_shift = measure_sweep(self.pose, pose, self._seconds, self.nearness, self._shift, self.sweep)
         in_view = follow_tracks(*images, self.sweep, pose, self.tracks, self.sources, self._patches, thorough)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from edgevo.geometry.normal_equations import covariance_of_pose
+from edgevo.geometry.normal_equations import add_mapped, covariance_of_pose
 from edgevo.geometry.small import hat, put, put_block, put_pose, rotate, rotation_of, sub, translation_of, vec, vec_at
 from edgevo.jit import helper, kernel, local_array, precompile
 from edgevo.jit.arrays import Floats1, Floats2
@@ -14,26 +14,11 @@ from edgevo.optimize.window import Window
 # The solvers take the sightings of a point as independent. They are not, and simulation shows by how much.
 WINDOW_INFLATION = 3.0
 FRAME_INFLATION = 1.5
-START_INFLATION = 0.4  # the first pose's error is mostly the scale's, which the floors under the IMU's noise overstate
+START_INFLATION = 0.1  # the first pose's error is mostly the scale's, which the floors under the IMU's noise overstate
 SCALE_DRIFT = 4e-3  # of a free scale, for each anchor
 # Variances to add to the position, the rotation and the velocity; then the velocity's share of the frame's own.
 Extra = tuple[float, float, float, float]
 Description = tuple[Floats2, Floats2, Floats2, Floats1, Floats2, Floats1]  # in the order of an Estimate's fields
-
-
-@helper
-def _add_mapped(jacobian: Floats2, covariance: Floats2, factor: float, out: Floats2) -> None:
-    """out += factor * jacobian @ covariance @ jacobian.T"""
-    size = len(covariance)
-    for i in range(len(jacobian)):
-        for k in range(size):
-            entry = 0.0
-            for m in range(size):
-                entry += jacobian[i, m] * covariance[m, k]
-            for j in range(i + 1):
-                out[i, j] += factor * entry * jacobian[j, k]
-        for j in range(i):
-            out[j, i] = out[i, j]
 
 
 @helper
@@ -67,14 +52,14 @@ def _describe(
     put_block(to_world, 0, 0, rotation_of(pose))
     put_block(to_world, 3, 3, rotation_of(pose))
     _lever(origin, pose, lever)
-    _add_mapped(to_world, own, 1.0, local)
+    add_mapped(to_world, own, 1.0, local)
     for i in range(3):
         for j in range(3):
             velocity_covariance[i, j] = differencing * local[i, j] + velocity_variance * (i == j)
         local[i, i] += position_variance
         local[3 + i, 3 + i] += rotation_variance
-    _add_mapped(lever, keyframe, WINDOW_INFLATION, local)
-    _add_mapped(lever, drift, 1.0, total)
+    add_mapped(lever, keyframe, WINDOW_INFLATION, local)
+    add_mapped(lever, drift, 1.0, total)
     put_pose(world_from_camera, rotation_of(pose), translation_of(pose))
     put(velocity, 0, rotate(rotation_of(pose), vec(twist)))
     put(angular_velocity, 0, vec_at(twist, 3))
@@ -90,8 +75,8 @@ def _describe(
 def _carry(origin: Floats1, anchor: Floats2, drift: Floats2, added: Floats2, carried: Floats2) -> None:
     lever = local_array(np.float64, 7, 7)
     _lever(origin, anchor, lever)
-    _add_mapped(lever, drift, 1.0, carried)
-    _add_mapped(lever, added, WINDOW_INFLATION, carried)
+    add_mapped(lever, drift, 1.0, carried)
+    add_mapped(lever, added, WINDOW_INFLATION, carried)
 
 
 class Uncertainty:

@@ -5,6 +5,7 @@ import numpy as np
 from edgevo.geometry.cholesky import cholesky, cholesky_solve
 from edgevo.geometry.small import (
     add,
+    add_scaled,
     cross,
     dot,
     orthonormal,
@@ -15,6 +16,7 @@ from edgevo.geometry.small import (
     rotate,
     rotation_exp,
     rotation_of,
+    scaled,
     sub,
     translation_of,
     vec,
@@ -38,6 +40,7 @@ from edgevo.optimize.state import (
 
 HELD = 1e14
 SCALE_HELD = 1e10
+TOE_HELD = 1e13
 LEAST_INFORMATION = 1e-2  # keeps free slots and barely seen keyframes solvable
 
 
@@ -70,6 +73,36 @@ def _move_states(keyframes: Keyframes, rig: RigState, step: Floats1, size: int) 
         rig[0].time_offset_s += step[TIME_OFFSET]
         mounting = rig[0].camera_from_imu
         put_block(mounting, 0, 0, orthonormal(product(rotation_exp(vec_at(step, MOUNTING)), rotation_of(mounting))))
+
+
+@kernel
+def start_equations(prior: Floats2, rig: RigState, held_toe: float, equations: Floats2) -> None:
+    for i in range(len(prior)):
+        for j in range(STRIDE):
+            equations[i, j] = prior[i, j]
+    equations[TOE, TOE] += TOE_HELD
+    equations[-1, TOE] += TOE_HELD * (rig[0].toe - held_toe)
+
+
+@kernel
+def save_state(
+    keyframes: Keyframes,
+    landmarks: Landmarks,
+    rig: RigState,
+    prior: Floats2,
+    saved_keyframes: Keyframes,
+    saved_rhos: Floats1,
+    saved_rig: RigState,
+    saved_gradient: Floats1,
+) -> None:
+    """All that `take_step` moves."""
+    saved_rig[0] = rig[0]
+    for slot in range(SLOTS):
+        saved_keyframes[slot] = keyframes[slot]
+    for i in range(len(landmarks)):
+        saved_rhos[i] = landmarks[i].rho
+    for j in range(STRIDE):
+        saved_gradient[j] = prior[-1, j]
 
 
 @kernel
@@ -171,3 +204,30 @@ def move_origin(prior: Floats2, size: int, rig: RigState, origin: Vec3) -> None:
             change = cross((prior[start, j], prior[start + 1, j], prior[start + 2, j]), arm)
             for axis in range(3):
                 prior[start + 3 + axis, j] += change[axis]
+
+
+@kernel
+def transform_window(
+    keyframes: Keyframes,
+    landmarks: Landmarks,
+    rig: RigState,
+    prior: Floats2,
+    scale: float,
+    rotation: Floats2,
+    centre: Floats1,
+) -> None:
+    turn, about = rotation_of(rotation), vec(centre)
+    put(rig[0].origin, 0, add_scaled(about, rotate(turn, sub(vec(rig[0].origin), about)), scale))
+    for keyframe in keyframes:
+        position = add_scaled(about, rotate(turn, sub(translation_of(keyframe.pose), about)), scale)
+        put_pose(keyframe.pose, product(turn, rotation_of(keyframe.pose)), position)
+    for landmark in landmarks:
+        landmark.rho, landmark.guess = landmark.rho / scale, landmark.guess / scale
+        landmark.information *= scale * scale
+    for start in range(0, TOE, 3):
+        factor = 1.0 if start % 6 else 1.0 / scale
+        for i in range(len(prior)):
+            put(prior[i], start, scaled(rotate(turn, vec_at(prior[i], start)), factor))
+        for j in range(STRIDE):
+            column = scaled(rotate(turn, (prior[start, j], prior[start + 1, j], prior[start + 2, j])), factor)
+            prior[start, j], prior[start + 1, j], prior[start + 2, j] = column

@@ -145,7 +145,8 @@ def preintegrate(
 
 @kernel
 def preintegrate_intervals(
-    samples: Floats2, times_s: Floats1, motion: Floats1, camera_from_imu: Floats2, deltas: Deltas
+    samples: Floats2, times_s: Floats1, offset_s: float, motion: Floats1, camera_from_imu: Floats2, deltas: Deltas
 ) -> None:
     for k in range(len(deltas)):
-        preintegrate(samples, times_s[k], times_s[k + 1], motion, rotation_of(camera_from_imu), deltas[k])
+        start_s, end_s = times_s[k] + offset_s, times_s[k + 1] + offset_s
+        preintegrate(samples, start_s, end_s, motion, rotation_of(camera_from_imu), deltas[k])

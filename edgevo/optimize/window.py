@@ -8,16 +8,25 @@ from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats1, Floats2, Ints1
 from edgevo.optimize import state
 from edgevo.optimize.bundle import COUPLING_SIZE, EVERY_HOST, add_landmarks
-from edgevo.optimize.equations import covariance_of, eliminate, loosen, move_origin, take_step
+from edgevo.optimize.equations import (
+    TOE_HELD,
+    covariance_of,
+    eliminate,
+    loosen,
+    move_origin,
+    save_state,
+    start_equations,
+    take_step,
+    transform_window,
+)
 from edgevo.optimize.landmarks import choose_leaver, release
 from edgevo.optimize.state import MOTION_SLOTS, SLOTS, STRIDE, TOE, VISUAL_SIZE
 
 TOE_DEVIATION_RAD = 2e-3
-TOE_HELD = 1e13
 ITERATIONS, FIRST_ITERATIONS = 3, 12  # the second for a window whose depths are still guesses
 SMALL_GAIN = 0.15  # of the cost; a step that gains less is the last one
 LANDMARKS_PER_TRACK = 4
-_COLUMNS = np.arange(STRIDE)
+_COLUMNS, _SLOTS = np.arange(STRIDE), frozenset(range(SLOTS))
 
 
 class Window:
@@ -30,9 +39,10 @@ class Window:
         self._toe = self.rig["toe"]
         self.origin = self.rig["origin"][0]
         self.prior = np.zeros((largest_size + 1, STRIDE))  # the Hessian, then a row for the gradient
-        self._equations = np.zeros_like(self.prior)
+        self.factor = np.zeros_like(self.prior)  # the equations, until a step leaves their Cholesky factor
         self._couplings = np.zeros((len(self.landmarks), COUPLING_SIZE))
         self._hosts, self._rhos = self.landmarks["host"], self.landmarks["rho"]
+        self._saved = self.keyframes.copy(), self._rhos.copy(), self.rig.copy(), self.prior[-1].copy()
         self.order: list[int] = []  # slots from the oldest, the anchor, to the newest
         self.size = VISUAL_SIZE
         self.free_scale = False  # nothing measures length, so the window keeps its size
@@ -40,8 +50,13 @@ class Window:
         self.held_toe = 0.0
         # Adds further factors to the equations that it is given, and returns their cost.
         self.add_factors: Callable[[Floats2], float] | None = None
-        precompile(add_landmarks, take_step, covariance_of, eliminate, loosen, move_origin, choose_leaver, release)
+        precompile(start_equations, add_landmarks, save_state, take_step, covariance_of, eliminate, loosen, move_origin)
+        precompile(choose_leaver, release, transform_window)
         self.clear()
+
+    @property
+    def toe(self) -> float:
+        return self._toe.item()
 
     def clear(self) -> None:
         self.order.clear()
@@ -52,7 +67,7 @@ class Window:
         self.size, self.add_factors, self.depths_held = VISUAL_SIZE, None, False
 
     def add_keyframe(self, pose: Floats2) -> int:
-        slot = next(slot for slot in range(SLOTS) if slot not in self.order)
+        slot = min(_SLOTS.difference(self.order))
         self.poses[slot] = pose
         if not self.order:
             self.origin[:] = pose[:3, 3]
@@ -61,23 +76,22 @@ class Window:
 
     def adjust(self, iterations: int) -> bool:
         """False if the equations have no solution."""
-        damping, last_cost, prior_cost, saved = 0.0, np.inf, 0.0, None
-        for _ in range(iterations):
+        damping, last_cost, prior_cost, saved_cost = 0.0, np.inf, 0.0, 0.0
+        for iteration in range(iterations):
             cost = self._linearise(damping) + prior_cost
-            if saved is not None and not cost < 1.02 * last_cost + 10.0:
-                self.poses[:], self.keyframes["motion"], self._rhos[:], self.rig[:], self.prior[-1], prior_cost = saved
-                damping = max(30.0 * damping, 1e-4)
+            if iteration and not cost < 1.02 * last_cost + 10.0:
+                self.keyframes[:], self._rhos[:], self.rig[:], self.prior[-1] = self._saved
+                damping, prior_cost = max(30.0 * damping, 1e-4), saved_cost
                 cost = self._linearise(damping) + prior_cost
             else:
                 damping = 0.0 if damping < 1e-5 else 0.1 * damping
-            motions, gradient = self.keyframes["motion"].copy(), self.prior[-1].copy()
-            saved = self.poses.copy(), motions, self._rhos.copy(), self.rig.copy(), gradient, prior_cost
+            save_state(self.keyframes, self.landmarks, self.rig, self.prior, *self._saved)
             gain, rise = take_step(
                 self.keyframes,
                 self.landmarks,
                 self.rig,
                 self._couplings,
-                self._equations,
+                self.factor,
                 self.prior,
                 self.size,
                 self.order[0],
@@ -86,7 +100,7 @@ class Window:
             )
             if gain < 0.0:
                 return False
-            last_cost, prior_cost = cost, prior_cost + rise
+            last_cost, saved_cost, prior_cost = cost, prior_cost, prior_cost + rise
             if gain < SMALL_GAIN * abs(cost) + 1.0 and damping == 0.0:
                 break
         return True
@@ -94,7 +108,7 @@ class Window:
     def covariance(self, columns: Ints1) -> Floats2:
         """Against the anchor, as of the last `adjust`."""
         covariance = np.empty((len(columns), len(columns)))
-        covariance_of(self._equations, self.size, columns, covariance)
+        covariance_of(self.factor, self.size, columns, covariance)
         return covariance
 
     def pose_covariance(self, slot: int) -> Floats2:
@@ -102,8 +116,8 @@ class Window:
 
     def free_toe(self) -> float:
         """Where the toe would be if it were not held, as of the last `adjust`."""
-        information = 1 / self.covariance(_COLUMNS[TOE : TOE + 1])[0, 0]
-        return self.held_toe + (self._toe[0] - self.held_toe) * information / max(information - TOE_HELD, 1.0)
+        information = 1 / self.covariance(_COLUMNS[TOE : TOE + 1]).item()
+        return self.held_toe + (self.toe - self.held_toe) * information / max(information - TOE_HELD, 1.0)
 
     def leaver(self, nearness: float) -> int | None:
         """The keyframe that has to go before the next one comes."""
@@ -120,15 +134,7 @@ class Window:
 
     def transform(self, scale: float, rotation: Floats2, centre: Floats1) -> None:
         """Scale and turn the world about `centre`. The window must have no motion states."""
-        self.poses[:, :3, :3] = rotation @ self.poses[:, :3, :3]
-        self.poses[:, :3, 3] = centre + scale * (self.poses[:, :3, 3] - centre) @ rotation.T
-        self.origin[:] = self.poses[self.order[0], :3, 3]
-        self._rhos /= scale
-        self.landmarks["guess"] /= scale
-        self.landmarks["information"] *= scale**2
-        old_from_new = np.kron(np.diag(np.tile([1 / scale, 1.0], SLOTS)), rotation.T)
-        self.prior[:, :TOE] = self.prior[:, :TOE] @ old_from_new
-        self.prior[:TOE] = old_from_new.T @ self.prior[:TOE]
+        transform_window(self.keyframes, self.landmarks, self.rig, self.prior, scale, rotation, centre)
 
     def add_to_prior(self, rows: Floats2, residuals: Floats1) -> None:
         """Linear factors, in standard deviations; `rows` has STRIDE columns."""
@@ -154,14 +160,12 @@ class Window:
         return step
 
     def _scale_slots(self) -> int:
-        return sum(1 << slot for slot in self.order[1 : len(self.order) // 2 + 1]) if self.free_scale else 0
+        return sum([1 << slot for slot in self.order[1 : len(self.order) // 2 + 1]]) if self.free_scale else 0
 
     def _linearise(self, damping: float) -> float:
-        self._equations[:] = self.prior
-        self._equations[TOE, TOE] += TOE_HELD
-        self._equations[-1, TOE] += TOE_HELD * (self._toe[0] - self.held_toe)
-        cost = self._add_landmarks(EVERY_HOST, damping, self._equations)
-        return cost + self.add_factors(self._equations) if self.add_factors else cost
+        start_equations(self.prior, self.rig, self.held_toe, self.factor)
+        cost = self._add_landmarks(EVERY_HOST, damping, self.factor)
+        return cost + self.add_factors(self.factor) if self.add_factors else cost
 
     def _add_landmarks(self, host: int, damping: float, equations: Floats2) -> float:
         state = self.keyframes, self.landmarks, self.observations, self.rig

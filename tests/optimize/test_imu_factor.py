@@ -25,7 +25,7 @@ def samples(rate_hz=400):
 
 def integrated(rows, start_s=0.013, end_s=0.41):
     deltas = np.zeros(1, DELTA)
-    preintegrate_intervals(rows, np.array([start_s, end_s]), MOTION, MOUNTING, deltas)
+    preintegrate_intervals(rows, np.array([start_s, end_s]), 0.0, MOTION, MOUNTING, deltas)
     return deltas[0]
 
 

@@ -69,29 +69,24 @@ class Places:
     def loops_closed(self) -> int:
         return self._loops.closed if self._loops else 0
 
-    def add_keyframe(
-        self,
-        pyramid: Pyramid,
-        world_from_camera: Floats2,
-        pixels: Floats2,
-        bearings: Floats2,
-        inverse_distances: Floats1,
-        sigmas: Floats1,
-    ) -> None:
-        """Only copies. `work` makes a place of the keyframe if it shows something new; so does a loss."""
+    def add_keyframe(self, pyramid: Pyramid, world_from_camera: Floats2, points: Floats2) -> None:
+        """Only copies. `work` makes a place of the keyframe if it shows something new; so does a loss.
+
+        `points` are rows of pixel, bearing, inverse distance and its deviation. The array is kept, and changed.
+        """
         if self._worked:
             self._frames_since_place += 1
         else:  # keyframe follows keyframe, and leaves no quiet frame to work in
             self.work()
         self._worked = False
-        if len(pixels) < MIN_POINTS:
+        if len(points) < MIN_POINTS:
             return
         self._waiting_view.take(pyramid)
-        self._waiting_view.take_points(pixels, bearings, inverse_distances, sigmas)
-        pose, travel = np.array(world_from_camera, np.float64, order="C"), 0.0
+        self._waiting_view.points = points
+        pose, travel = world_from_camera.copy(), 0.0
         if self._anchor is not None and not self._adrift:
             distance, angle = offset(self._world_from_anchor, pose)
-            travel = distance * self._atlas.nearness[self._anchor] + angle
+            travel = distance * self._atlas.nearness.item(self._anchor) + angle
         self._waiting, self._due = (
             _Keyframe(len(self._trajectory), pose, travel),
             self._adrift or travel > SPACING,

@@ -7,7 +7,7 @@ import numpy as np
 
 from edgevo.geometry.lens import Lens
 from edgevo.jit import kernel
-from edgevo.jit.arrays import Bytes2, Floats1, Floats2, Ints2, Singles2
+from edgevo.jit.arrays import Bytes2, Floats2, Ints2, Singles2
 from edgevo.jit.simd import load32, store
 from edgevo.vision.corners import BEST_SCORE, BEST_X, BEST_Y, best_in_cells, fast_scores
 from edgevo.vision.descriptors import MAX_FEATURES, Features, Pattern, describe
@@ -58,11 +58,6 @@ class View:
 
     def take(self, pyramid: Pyramid) -> None:
         copy_levels(pyramid.pixels, pyramid.layout, self._level, self.pyramid.pixels, self.pyramid.layout)
-
-    def take_points(self, pixels: Floats2, bearings: Floats2, inverse_distances: Floats1, sigmas: Floats1) -> None:
-        self.points = points = np.empty((len(pixels), POINT_COLUMNS))
-        points[:, PIXEL], points[:, BEARING] = pixels, bearings
-        points[:, INVERSE_DISTANCE], points[:, SIGMA] = inverse_distances, sigmas
 
     def sift_points(self) -> float:
         """Once: keep the points whose distance is known, in this view's pixels. Returns their median nearness."""

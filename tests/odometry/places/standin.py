@@ -31,7 +31,7 @@ class StandIn:
             self.frame.depth[rows, columns] / self.simulation.rig.depth_scale,
         )
         inverse = np.where(depths > 0, bearings[:, 2] / np.maximum(scale * depths, 1e-9), np.nan)
-        self.places.add_keyframe(self.pyramid, world_from_camera, pixels, bearings, inverse, 0.02 * inverse)
+        self.places.add_keyframe(self.pyramid, world_from_camera, np.c_[pixels, bearings, inverse, 0.02 * inverse])
 
     def run(self, indices, poses=None, scales=None, every=4):
         for count, index in enumerate(indices):

@@ -75,7 +75,9 @@ def test_keyframes_without_depth_are_not_kept():
     pixels = np.random.default_rng(0).uniform(20, 200, (100, 2))
     for inverse_distance, sigma in ((np.nan, 0.1), (0.3, np.inf), (0.0, 0.0), (0.3, 1.0)):
         depths = np.full(100, inverse_distance), np.full(100, sigma)
-        camera.places.add_keyframe(camera.look(0), np.eye(4), pixels, camera.lens.unproject(pixels), *depths)
+        camera.places.add_keyframe(
+            camera.look(0), np.eye(4), np.column_stack([pixels, camera.lens.unproject(pixels), *depths])
+        )
         assert camera.places.relocalise(camera.look(0), None) is None
     assert len(camera.places.map_points()) == 0
 
