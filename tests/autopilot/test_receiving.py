@@ -16,7 +16,8 @@ def imu_of(frames):
 
 def assert_true_imu(bench, frames, rate_hz, gyro_tolerance=1e-3):
     times_ns, accel, gyro = imu_of(frames)
-    assert_allclose(np.diff(times_ns), 1e9 / rate_hz, atol=1.1e6)
+    # A TIMESYNC that waits behind a pose moves the clock by up to half that wait.
+    assert_allclose(np.diff(times_ns), 1e9 / rate_hz, atol=2.4e6)
     truth = np.array([bench.autopilot.imu_at(bench.seconds(time_ns)) for time_ns in times_ns[::7]])
     assert_allclose(accel[::7], truth[:, 0], atol=0.02)
     assert_allclose(gyro[::7], truth[:, 1], atol=gyro_tolerance)

@@ -27,7 +27,7 @@ def nees_mono(trial: Trial) -> Iterator[Result]:
     return _consistent(trial, ("room", "mono"))
 
 
-@case(seeds=50, seconds=15, short_s=6, short_seeds=6)
+@case(seeds=50, seconds=15, short_s=8, short_seeds=6)
 def nees_imu(trial: Trial) -> Iterator[Result]:
     """The same with an IMU."""
     return _consistent(trial, ("room", "stereo"), ("room", "mono"), imu=True)
