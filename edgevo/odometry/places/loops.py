@@ -31,6 +31,7 @@ class LoopCloser:
         self.closed = self._deferred = 0
         self._atlas, self._recogniser, self._freedom = atlas, recogniser, freedom
         self._distrust_until = 0
+        self._proposed_join: tuple[list[int], Floats2, float] | None = None  # the worlds, the move, the travel then
 
     def follow(self, previous: int, slot: int) -> None:
         """Tie a new place to the one that the odometry came from."""
@@ -61,6 +62,8 @@ class LoopCloser:
         if sighting and (edge := self._edge(sighting, slot)):
             urgent = self._correction(sighting, slot) > SMALL_CORRECTION
             if atlas.worlds[sighting.slot] != atlas.worlds[slot]:
+                if not self._seconds_join(sighting, edge):
+                    return
                 self._join_worlds(edge)
             self.graph.add(edge)
             distance, angle = offset(np.eye(4), sighting.place_from_camera)
@@ -133,6 +136,19 @@ class LoopCloser:
         variances = sigmas**2
         variances[:3] /= self._atlas.nearness[slot] ** 2
         return np.diag(variances)
+
+    def _seconds_join(self, sighting: Sighting, edge: Edge) -> bool:
+        """No drift bounds the gap between two worlds, so one look-alike could join them: two places must agree."""
+        atlas, proposed = self._atlas, self._proposed_join
+        worlds, pose, travel = (
+            atlas.worlds[[edge.a, edge.b]].tolist(),
+            atlas.map_from_place[edge.b],
+            atlas.travel[edge.b],
+        )
+        self._proposed_join = worlds, atlas.map_from_place[edge.a] @ edge.a_from_b @ inverse(pose), travel
+        if proposed is None or proposed[0] != worlds:
+            return False
+        return self._recogniser.could_be_drift(sighting, proposed[1] @ pose, abs(travel - proposed[2]))
 
     def _join_worlds(self, edge: Edge) -> None:
         """Move the later of the edge's two worlds onto the earlier."""
