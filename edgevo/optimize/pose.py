@@ -16,6 +16,7 @@ MEDIAN_OF_TWO_SQUARES = 1.386
 SOFT_LIMIT = 16.0  # squared deviations at which a point's weight has fallen to a quarter
 OUTLIER_LIMIT = 25.0
 MIN_NOISE, MAX_NOISE = 0.25, 10.0  # the errors' size, over what the patches promise
+EDGE_NOISE = 0.7  # at least, among edgelets: they fit almost any pose, and would make outliers of the few corners
 # A new point may sit on something that moves. So it counts less, and cannot raise the noise far above the others'.
 UNPROVEN_WEIGHT, UNPROVEN_SPREAD, MIN_PROVEN = 0.3, 3.0, 25
 SHIFT_PRIOR_RAD = 0.05  # the parallax by which the guess may be off; it matters only while no depth is known
@@ -54,12 +55,12 @@ def solve_pose(
     `information` gets the 6x6 Hessian of a shift and a turn in the camera's axes.
     """
     seen, errors = local_array(np.int64, MAX_TRACKS), local_array(np.float64, MAX_TRACKS)
-    guess, count, proven_errors = translation_of(pose), 0, local_array(np.float64, MAX_TRACKS)
+    guess, count, lone, proven_errors = translation_of(pose), 0, 0, local_array(np.float64, MAX_TRACKS)
     for i in range(len(tracks)):
         if tracks[i].sighting != UNSEEN:
             tracks[i].rho_found = tracks[i].rho_now
-            seen[count], count = i, count + 1
-    variance, settled = 0.0, False
+            seen[count], count, lone = i, count + 1, lone + tracks[i].lone
+    variance, settled, least_noise = 0.0, False, EDGE_NOISE if 2 * lone > count else MIN_NOISE
     for iteration in range(ITERATIONS + 1):
         system = local_array(np.float64, 6, 8)
         rotation, position, proven = rotation_of(pose), translation_of(pose), 0
@@ -77,7 +78,7 @@ def solve_pose(
         weighted_with, typical = variance, median(errors, count)
         if MIN_PROVEN <= proven < 0.8 * count:
             typical = min(typical, UNPROVEN_SPREAD * median(proven_errors, proven))
-        variance = max(typical / MEDIAN_OF_TWO_SQUARES, MIN_NOISE**2, 0.5 * usual_noise**2)
+        variance = max(typical / MEDIAN_OF_TWO_SQUARES, least_noise**2, 0.5 * usual_noise**2)
         if settled or iteration == ITERATIONS:
             break
         if iteration > 0:

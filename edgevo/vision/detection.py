@@ -72,6 +72,7 @@ def _start_tracks(
             track, count = tracks[free], count + 1
             track.live, track.inlier, track.sighting, track.correlation = True, True, EXACT, 1.0
             track.landmark, track.age, track.misses, track.measured_weight = -1, 0, 0, 0.0
+            track.lone = least == MIN_EDGE_SCORE
             track.pixel[0], track.pixel[1] = x, y
             put(track.ray, 0, ray)
             _, _, _, slope_x, slope_y = project_with_slopes(lens, ray)

@@ -91,7 +91,7 @@ def follow_tracks(
         valid, ray = unproject(lens, x, y)
         if valid:
             bearing = swept(sweep, ray, nearness, y - sweep[MIDDLE_ROW])
-            row_a, row_b = weighted_rows(patch, correlation, slope_x, slope_y, bearing, spread)
+            row_a, row_b = weighted_rows(patch, correlation, slope_x, slope_y, bearing, spread, track.lone)
             track.found[0], track.found[1], track.correlation, track.sighting = x, y, correlation, sighting
             put(track.found_ray, 0, ray)
             put(track.bearing, 0, bearing)

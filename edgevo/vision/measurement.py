@@ -10,7 +10,8 @@ from edgevo.vision.patch import XX, XY, YY
 
 FLOOR_PX = 0.2  # what a perfect match is still off by: interpolation, and a surface that is not flat
 MISMATCH_GAIN = 0.1  # squared pixels for each unit of lost correlation over the patch's squared gradient
-EDGE_SHARE = 0.03  # of the gradient across an edge, what aliasing alone puts along it
+# Of the gradient across an edge, what aliasing puts along it: usually, and at worst. Its steps move with the camera.
+EDGE_SHARE, WORST_EDGE_SHARE = 0.03, 0.12
 # A sweep describes a rolling shutter: the camera's velocity and rate of turn, both over the image's height in rows,
 # then the middle row and the seconds from the first row to the last.
 SHIFT, TURN, MIDDLE_ROW, READOUT, SWEEP_SIZE = 0, 3, 6, 7, 8
@@ -41,11 +42,12 @@ def swept(sweep: Floats1, ray: Vec3, nearness: float, rows: float) -> Vec3:
 
 @helper
 def weighted_rows(
-    patch: Singles1, correlation: float, slope_x: Vec3, slope_y: Vec3, bearing: Vec3, spread: float
+    patch: Singles1, correlation: float, slope_x: Vec3, slope_y: Vec3, bearing: Vec3, spread: float, lone: bool
 ) -> tuple[Vec3, Vec3]:
     """Two rows that turn a unit ray into its distance from `bearing`, in standard deviations.
 
     A patch on an edge gets a second row near zero: it is an edgelet. `spread` multiplies the deviations.
+    A `lone` patch has few corners around to outvote a false grip along its edge, so it is allowed none.
     """
     mean, half, xy = 0.5 * (patch[XX] + patch[YY]), 0.5 * (patch[XX] - patch[YY]), float(patch[XY])
     radius = math.sqrt(half * half + xy * xy)
@@ -53,7 +55,8 @@ def weighted_rows(
     over = 1.0 / (math.sqrt(x * x + y * y) * spread)
     lost = max(1.0 - correlation, 0.002)
     strong = mean + radius + 1e-9
-    weak = max(mean - radius - EDGE_SHARE * strong - min(0.3 * lost, 0.5 * (mean - radius)), 1e-5 * strong)
+    aliased, least = (WORST_EDGE_SHARE, 1e-8) if lone else (EDGE_SHARE, 1e-5)
+    weak = max(mean - radius - aliased * strong - min(0.3 * lost, 0.5 * (mean - radius)), least * strong)
     across = over / math.sqrt(FLOOR_PX**2 + MISMATCH_GAIN * lost / strong)
     along = over / math.sqrt(FLOOR_PX**2 * math.sqrt(strong / weak) + MISMATCH_GAIN * lost / weak)
     first = add_scaled(scaled(slope_x, x * across), slope_y, y * across)

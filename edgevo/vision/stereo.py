@@ -116,7 +116,7 @@ def match_stereo(
         if correlation < MIN_CORRELATION or not valid:
             continue
         _, _, _, slope_x, slope_y = project_with_slopes(lens, bearing)
-        row_a, row_b = weighted_rows(patch, correlation, slope_x, slope_y, bearing, 1.0)
+        row_a, row_b = weighted_rows(patch, correlation, slope_x, slope_y, bearing, 1.0, track.lone)
         # Turn the two rows into one that sees nearness and one that is blind to it.
         a, b = dot(row_a, baseline), dot(row_b, baseline)
         weight = math.sqrt(a * a + b * b) + 1e-12

@@ -20,6 +20,7 @@ TRACK = np.dtype(
     [
         ("live", "?"),
         ("inlier", "?"),
+        ("lone", "?"),  # an edgelet, started where corners were scarce
         ("sighting", "i8"),
         ("landmark", "i8"),  # its place in the window, or -1 while it has none
         ("age", "i8"),  # frames in which it agreed with the pose
