@@ -73,11 +73,12 @@ def _gyro_rates(samples: Floats2, times_s: Floats1, offset_s: float, steps_s: Fl
             time_s = times_s[i] + offset_s + steps_s[step]
             rate = vec_at(samples[0 if time_s < samples[0, TIME] else -1], GYRO)
             while k + 1 < len(samples) and time_s >= samples[k, TIME]:
-                between = scaled(add(vec_at(samples[k], GYRO), vec_at(samples[k + 1], GYRO)), 0.5)
+                first, gap_s = vec_at(samples[k], GYRO), samples[k + 1, TIME] - samples[k, TIME]
+                change = sub(vec_at(samples[k + 1], GYRO), first)
                 if time_s < samples[k + 1, TIME]:
-                    rate = between
+                    rate = add_scaled(first, change, 0.5 * (time_s - samples[k, TIME]) / gap_s)
                     break
-                angle, k = add_scaled(angle, between, samples[k + 1, TIME] - samples[k, TIME]), k + 1
+                angle, k = add_scaled(angle, add_scaled(first, change, 0.5), gap_s), k + 1
             now = add_scaled(angle, rate, time_s - samples[k, TIME])
             if i:
                 put(rates[step, i - 1], 0, scaled(sub(now, before), 1.0 / (times_s[i] - times_s[i - 1])))

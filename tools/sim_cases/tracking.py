@@ -51,3 +51,4 @@ def hard_sight(trial: Trial) -> Iterator[Result]:
         flights = trial.flights("room", "stereo", **options)
         yield failed_runs(label, flights)
         yield error_share(label, flights, 2)
+        yield Result(f"{label}: mean NEES per degree of freedom", np.mean([f.nees for f in flights]), most=3)
