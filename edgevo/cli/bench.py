@@ -14,6 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from edgevo import __version__
+from edgevo.config.run import MODES
 from edgevo.errors import EdgevoError, InputError
 from edgevo.geometry.lens import Lens
 from edgevo.report.bench import parts
@@ -26,7 +27,7 @@ MIN_SIDE_PX, MAX_SIDE_PX = 160, 2048
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--mode", choices=rigs.MODES, default="stereo", help="(default: stereo)")
+    parser.add_argument("--mode", choices=MODES, default="stereo", help="(default: stereo)")
     parser.add_argument("--imu", action="store_true", help="add an IMU")
     parser.add_argument("--size", default="752x480", metavar="WIDTHxHEIGHT", help="of the images (default: 752x480)")
 

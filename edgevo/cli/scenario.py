@@ -7,12 +7,12 @@ from pathlib import Path
 from tqdm import tqdm
 
 from edgevo.calibration.rig_file import read_rig
+from edgevo.config.run import MODES
 from edgevo.records import Frame
 from edgevo.sim import CameraModel, Simulation, simulate
 from edgevo.sim.imu import IMU_FAULTS
 from edgevo.sim.motions import MOTIONS
 from edgevo.sim.presets import SCENES, TEXTURES
-from edgevo.sim.rigs import MODES
 
 
 def _listed(meanings: dict[str, str]) -> str:

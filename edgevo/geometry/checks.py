@@ -93,5 +93,5 @@ def require_spread(bearings: Array, least_rad: float) -> None:
 
 
 def require_positive(value: float, name: str) -> None:
-    if not 0 < value < np.inf:
+    if not (isinstance(value, int | float | np.number) and 0 < value < np.inf):
         raise InputError(f"{name} is {value}; give a positive number")

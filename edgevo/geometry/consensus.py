@@ -82,8 +82,8 @@ def ransac(problem: Problem, *, seed: int = 0, max_iterations: int = 1000) -> Co
     """The model with the most support. The same seed gives the same answer."""
     require_positive(problem.threshold, "the threshold")
     require_points(problem.count, problem.sample_size)
-    if max_iterations < 1 or seed < 0:
-        raise InputError(f"max_iterations must be at least 1 and seed at least 0, not {max_iterations} and {seed}")
+    if not all(isinstance(each, int | np.integer) for each in (max_iterations, seed)) or max_iterations < 1 or seed < 0:
+        raise InputError(f"give whole numbers: max_iterations from 1, seed from 0, not {max_iterations!r} and {seed!r}")
     state = int(seed) % 2**62
     best, best_minimal_support, drawn, needed = None, -1.0, 0, max_iterations
     while drawn < needed:

@@ -12,6 +12,7 @@ from edgevo.geometry.checks import (
     Mask,
     bearing_pairs,
     directions,
+    require_points,
     require_spread,
     shaped,
 )
@@ -59,7 +60,9 @@ def decompose_homography(homography: ArrayLike, bearings_a: ArrayLike) -> tuple[
 
     The plane is normal @ point = 1 in view a, on the side of `bearings_a`: its distance is the unit of length.
     """
-    return decompose(shaped(homography, (3, 3), "homography"), directions(bearings_a, "bearings_a").sum(axis=0))
+    matrix, bearings = shaped(homography, (3, 3), "homography"), directions(bearings_a, "bearings_a")
+    require_points(len(bearings), 1)
+    return decompose(matrix, bearings.sum(axis=0))
 
 
 def decompose(homography: Array, towards_plane: Array) -> tuple[Array, Array]:

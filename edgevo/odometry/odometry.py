@@ -57,6 +57,11 @@ class Odometry:
         self.prepare()
         return self._estimator.places.map_points() if self._estimator else np.zeros((0, 3))
 
+    def map_keyframes(self) -> NDArray[np.float64]:
+        """The poses of those places' keyframes, (n, 4, 4), oldest first, in the map."""
+        self.prepare()
+        return self._estimator.places.map_keyframes() if self._estimator else np.zeros((0, 4, 4))
+
     def refined_rig(self) -> Rig:
         """The rig with what has been learnt about it: the IMU's mounting and time offset, the right camera's turn,
         and a readout time that was not given.

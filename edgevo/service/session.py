@@ -146,4 +146,4 @@ class Session:
         if self._trajectory and corrected:
             self._trajectory.correct(corrected)
         if path := self._destinations.map:
-            write_map(path, self._odometry.map_points(), corrected or self._path.poses)
+            write_map(path, self._odometry.map_points(), corrected or self._path.poses, self._odometry.map_keyframes())

@@ -6,12 +6,12 @@ import cv2
 import numpy as np
 
 from edgevo.calibration.rig import Camera, Imu, Rig
+from edgevo.config.run import MODES
 from edgevo.errors import InputError
 from edgevo.geometry.lens import Lens
 from edgevo.sim.imu import EUROC_NOISE
 from edgevo.sim.path import Array
 
-MODES = ("mono", "stereo", "rgbd")
 DEPTH_SCALE = 5000.0
 # A lens and a baseline in metres.
 DRONE = Lens("pinhole", 376, 240, 229.0, 228.5, 185.3, 122.6, (-0.28, 0.074, 2e-4, 2e-5)), 0.11

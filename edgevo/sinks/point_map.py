@@ -1,4 +1,4 @@
-"""The map as a PLY file: grey points, then the camera's path as red points joined by edges."""
+"""The map as a PLY file: grey points, the camera's path as red points joined by edges, and blue keyframes."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +12,7 @@ from edgevo.sinks.trajectory import TimedPose
 
 OWN_START = b"ply\nformat binary_little_endian 1.0\ncomment edgevo map 1\n"
 MAX_PATH_POSES = 5000
-_POINT_COLOUR, _CAMERA_COLOUR = (160, 160, 160), (230, 40, 40)
+_COLOURS = (160, 160, 160), (230, 40, 40), (40, 90, 230)
 _VERTEX = np.dtype([("position", "<f4", 3), ("colour", "u1", 3)])
 
 
@@ -33,12 +33,15 @@ class PublishedPath:
         self._seen += 1
 
 
-def write_map(path: Path, points: NDArray[np.float64], trajectory: Sequence[TimedPose]) -> None:
+def write_map(
+    path: Path, points: NDArray[np.float64], trajectory: Sequence[TimedPose], keyframes: NDArray[np.float64]
+) -> None:
     points = points[np.isfinite(points).all(axis=1)]
-    vertices = np.empty(len(points) + len(trajectory), _VERTEX)
-    vertices["position"] = np.vstack([points, *(pose[:3, 3] for _, pose in trajectory)])
-    vertices["colour"][: len(points)], vertices["colour"][len(points) :] = _POINT_COLOUR, _CAMERA_COLOUR
-    cameras = np.arange(len(points), len(vertices), dtype="<i4")
+    counts = len(points), len(trajectory), len(keyframes)
+    vertices = np.empty(sum(counts), _VERTEX)
+    vertices["position"] = np.vstack([points, *(pose[:3, 3] for _, pose in trajectory), keyframes[:, :3, 3]])
+    vertices["colour"] = np.repeat(_COLOURS, counts, axis=0)
+    cameras = np.arange(len(points), len(points) + len(trajectory), dtype="<i4")
     edges = np.column_stack([cameras[:-1], cameras[1:]])
     header = [
         f"element vertex {len(vertices)}",

@@ -41,7 +41,8 @@ def detect_corners(
     They lie where `mask` is true, and at least `spacing_px` from each other and from the pixels (m, 2) in `taken`.
     """
     scores = corner_scores(image, detector)
-    if not (0 <= count < math.inf and 0 <= threshold <= 255 and 0 <= spacing_px < math.inf):
+    numbers = all(isinstance(each, int | float | np.number) for each in (count, threshold, spacing_px))
+    if not (numbers and 0 <= count < math.inf and 0 <= threshold <= 255 and 0 <= spacing_px < math.inf):
         raise InputError(f"give no negative count ({count}) or spacing ({spacing_px}), and a threshold of 0 to 255")
     if mask is not None and np.shape(mask) != scores.shape:
         raise InputError(f"the mask must have the image's shape {scores.shape}, not {np.shape(mask)}")

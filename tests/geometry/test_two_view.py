@@ -141,3 +141,6 @@ def test_malformed_input_is_refused():
     for arguments in [(a[:, :2], b[:, :2], PIXEL), (a, b[1:], PIXEL), (a, 0 * b, PIXEL), (a, b, 0), ("a", b, PIXEL)]:
         with pytest.raises(InputError):
             relative_pose(*arguments)
+    for options in ({"threshold_rad": "1"}, {"seed": None}, {"max_iterations": 2.5}):
+        with pytest.raises(InputError):
+            relative_pose(a, b, **{"threshold_rad": PIXEL} | options)

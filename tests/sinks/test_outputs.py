@@ -135,11 +135,13 @@ def test_a_long_path_is_thinned_evenly():
     assert [time_ns for time_ns, _ in path.poses] == list(range(0, 3 * MAX_PATH_POSES, 4))
 
 
-def test_the_map_holds_the_points_and_the_path(tmp_path):
+def test_the_map_holds_the_points_the_path_and_the_keyframes(tmp_path):
     points = np.array([[1, 2, 3], [np.nan, 0, 0], [4, 5, 6]], float)
-    write_map(path := tmp_path / "map.ply", points, [(i, estimate_at(i).world_from_camera) for i in range(3)])
+    poses = [(i, estimate_at(i).world_from_camera) for i in range(3)]
+    write_map(path := tmp_path / "map.ply", points, poses, np.array([poses[0][1]]))
     header, body = path.read_bytes().split(b"end_header\n")
-    assert b"element vertex 5\n" in header and b"element edge 2\n" in header
-    vertices = np.frombuffer(body, "3<f4, 3u1", 5)["f0"]
-    assert_allclose(vertices[:3], [[1, 2, 3], [4, 5, 6], [2, 0, 1]])
-    assert np.frombuffer(body, "<i4", offset=75).tolist() == [2, 3, 3, 4]
+    assert b"element vertex 6\n" in header and b"element edge 2\n" in header
+    vertices = np.frombuffer(body, "3<f4, 3u1", 6)
+    assert_allclose(vertices["f0"][[0, 1, 2, 5]], [[1, 2, 3], [4, 5, 6], [2, 0, 1], [2, 0, 1]])
+    assert vertices["f1"][:, 2].tolist() == [160, 160, 40, 40, 40, 230]
+    assert np.frombuffer(body, "<i4", offset=90).tolist() == [2, 3, 3, 4]

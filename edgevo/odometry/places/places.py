@@ -10,7 +10,7 @@ import numpy as np
 
 from edgevo.geometry.lens import Lens
 from edgevo.jit import precompile
-from edgevo.jit.arrays import Floats1, Floats2
+from edgevo.jit.arrays import Floats1, Floats2, Floats3
 from edgevo.odometry.places import atlas, index, recognition, similarity, view
 from edgevo.odometry.places.atlas import Atlas
 from edgevo.odometry.places.loops import LoopCloser
@@ -30,7 +30,6 @@ FRAMES_PER_PLACE = 10  # at least, which bounds the cost
 @dataclass(frozen=True, eq=False)
 class Relocation:
     world_from_camera: Floats2
-    covariance: Floats2  # against the place recognised: of the position, then a rotation on the left, in the world
     pixels: Floats2
     inverse_distances: Floats1
 
@@ -153,6 +152,11 @@ class Places:
             clouds.append(points[:, BEARING] / points[:, [INVERSE_DISTANCE]] @ pose[:3, :3].T + pose[:3, 3])
         return np.concatenate(clouds)
 
+    def map_keyframes(self) -> Floats3:
+        kept = np.flatnonzero(self._atlas.serials >= 0)
+        poses = self._atlas.map_from_place[kept[np.argsort(self._atlas.serials[kept])]]
+        return np.array([rigid(pose) for pose in poses]).reshape(-1, 4, 4)
+
     def _finish(self) -> None:
         while self._job is not None or (self._loops and not self._loops.graph.settled):
             self.work()
@@ -223,6 +227,5 @@ class Places:
             self._trajectory.break_off()
         self._anchor_at(slot, world_from_place, len(self._trajectory))
         pose, scale = rigid(world_from_place @ sighting.place_from_camera), scale_of(world_from_place)
-        axes = np.kron(np.diag([scale, 1.0]), pose[:3, :3])
         pixels = (sighting.pixels + 0.5) * self._zoom - 0.5
-        return Relocation(pose, axes @ sighting.covariance @ axes.T, pixels, sighting.inverse_distances / scale)
+        return Relocation(pose, pixels, sighting.inverse_distances / scale)
