@@ -9,6 +9,7 @@ from edgevo.jit import kernel, precompile
 from edgevo.jit.arrays import Bytes2, Bytes3, Floats1, Floats2, Ints2
 from edgevo.odometry.depth_sensors import DepthImages, StereoPair
 from edgevo.odometry.tracker import Tracker
+from edgevo.optimize.equations import loosen, transform_window
 from edgevo.optimize.landmarks import observe, update_tracks
 from edgevo.optimize.state import FULL_SIZE, VISUAL_SIZE
 from edgevo.optimize.window import Window
@@ -71,7 +72,9 @@ class Mapper:
         self._live_at_keyframe = 0
         self._usual_correlation = 1.0
         self._wanted = config.points
-        precompile(observe, update_tracks, renew_templates, transform_templates)
+        precompile(observe, update_tracks, renew_templates)
+        if rig.imu or (rig.has_scale and not self.depth_sensor):  # another sensor levels or scales the window
+            precompile(transform_templates, transform_window, loosen)
 
     @property
     def newest_pose(self) -> Floats2:

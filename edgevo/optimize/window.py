@@ -50,8 +50,8 @@ class Window:
         self.held_toe = 0.0
         # Adds further factors to the equations that it is given, and returns their cost.
         self.add_factors: Callable[[Floats2], float] | None = None
-        precompile(start_equations, add_landmarks, save_state, take_step, covariance_of, eliminate, loosen, move_origin)
-        precompile(choose_leaver, release, transform_window)
+        precompile(start_equations, add_landmarks, save_state, take_step, covariance_of, eliminate, move_origin)
+        precompile(choose_leaver, release)
         self.clear()
 
     @property

@@ -31,7 +31,14 @@ STAGES = {
     "detection": ("vision.detection", "vision.corners", "vision.responses"),
     "stereo and depth": ("vision.stereo",),
     "places and loops": ("odometry.places", "vision.desc", "vision.match", "optimize.pose_", "optimize.elimination"),
-    "IMU": ("optimize.imu", "optimize.preintegration", "odometry.dead_reckoning", "odometry.imu"),
+    "IMU": (
+        "optimize.imu",
+        "optimize.preintegration",
+        "odometry.dead_reckoning",
+        "odometry.imu",
+        "odometry.inertial",
+        "odometry.gyro",
+    ),
     "window": ("optimize.", "odometry.mapper"),
     "other kernels": ("",),
 }
