@@ -118,11 +118,10 @@ class Estimator:
             self._keyframing.start_mono(frame, now_s, self._twist)
         elif fusion and not fusion.inertial.attached and not eyes.side and fusion.wants_to_join(now_s):
             self._make_keyframe(frame)
-        elif not world.has_depths:
-            if self.mapper.has_lost_sight():
-                self._clear()
-                self._plant(frame)
-        elif self._keyframing.is_due(now_s):
+        elif (fusion and fusion.levelling.refuted) or (not world.has_depths and self.mapper.has_lost_sight()):
+            self._clear()
+            self._plant(frame)
+        elif world.has_depths and self._keyframing.is_due(now_s):
             self._pending = frame
         return self._publish(frame, fix, seconds, blended)
 

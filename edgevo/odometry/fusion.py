@@ -98,7 +98,8 @@ class Fusion:
         # Over a short time the image of a slow vehicle rests too.
         resting = rested_s >= min(max(levelling.span_s, 0.5 * RESTING_S), RESTING_S) or not world.has_depths
         bias = STEPPED_BIAS_DEVIATION if world.level else TILTING_BIAS_DEVIATION if deviation else ACCEL_BIAS_DEVIATION
-        self._joining = levelling.attempt(Knowledge(noise, scale, deviation, resting, world.level, bias))
+        known = Knowledge(noise, scale, deviation, resting, world.level, bias)
+        self._joining = levelling.attempt(known, frail=not deviation and tracker.rests_on_edges())
         if levelling.miswired and world.level:  # so that level was never true
             world.level, world.metric = False, world.metric and self._mapper.depth_sensor is not None
             world.break_off()

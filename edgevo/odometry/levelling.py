@@ -22,7 +22,9 @@ TILT_DEVIATION_RAD = 0.035
 SCALE_DEVIATION = 0.06
 PATIENT_SCALE_DEVIATION = 0.12  # once the path is as long as it gets
 PROVEN_RAD = 0.3
-MAX_MISFIT = 6.0
+MAX_MISFIT, FRAIL_MISFIT = 6.0, 1.5
+REFUTING_S = 2.0  # a frail path that has not fitted for so long will not come right
+TOO_PLAIN = "too few corners to check the IMU and find the scale; face something with more detail"
 NO_SCALE_YET = "waiting for scale; stand still for a second, or speed up and slow down"
 
 
@@ -35,11 +37,13 @@ class Levelling:
         self._least_span_s = MIN_SPAN_S
         self.reason = ""
         self.miswired = False
+        self.refuted = False  # the camera's map is bent, and must be started again
         self.agreed_rad = 0.0  # how far the camera has turned with the IMU attached
         precompile(carry_along, preintegrate_intervals, solve_start, *gyro_alignment.KERNELS)
 
     def clear(self, fault: str = "") -> None:
         self._times_s.clear()
+        self.refuted = False
         self._least_span_s = REJOIN_SPAN_S if fault else MIN_SPAN_S
         self.reason = self.reason if self.miswired else fault
 
@@ -62,15 +66,18 @@ class Levelling:
     def span_s(self) -> float:
         return self._times_s[-1] - self._times_s[0] if self._times_s else 0.0
 
-    def attempt(self, known: Knowledge) -> tuple[Alignment, Start] | None:
-        """Tries less often as the path grows, which bounds the cost."""
+    def attempt(self, known: Knowledge, frail: bool) -> tuple[Alignment, Start] | None:
+        """Tries less often as the path grows, which bounds the cost.
+
+        A `frail` path, one camera's among edges, may be bent as a whole. It must fit closely, or it takes the blame.
+        """
         if self.span_s < self._least_span_s or self._times_s[-1] - self._tried_s < 0.12 * self.span_s:
             return None
         if not known.scale_deviation and self.span_s < MIN_SCALE_SPAN_S:
             return None
         self._tried_s = self._times_s[-1]
         try:
-            return self._fit(known)
+            return self._fit(known, frail)
         except MiswiredError as error:
             # An IMU that has borne out real turns is wired right; smooth motion on a wrong clock only looks like this.
             self.miswired = self.agreed_rad < PROVEN_RAD
@@ -79,7 +86,7 @@ class Levelling:
             self._blame(UNDECIDED)
         return None
 
-    def _fit(self, known: Knowledge) -> tuple[Alignment, Start] | None:
+    def _fit(self, known: Knowledge, frail: bool) -> tuple[Alignment, Start] | None:
         inertial, first_s, last_s, length = self._inertial, self._times_s[0], self._times_s[-1], len(self._times_s)
         offset_s = inertial.time_offset_s
         if silence := inertial.buffer.silence(last_s + min(offset_s, 0.0) - 0.1):
@@ -93,7 +100,15 @@ class Levelling:
         times_s, poses, mounting = np.array(self._times_s), self._poses[:length], inertial.camera_from_imu.copy()
         # Under a large offset, the samples that go with the newest frames have yet to come.
         count = max(bisect_left(self._times_s, last_s - OFFSETS_S[-1]), min(length, 8))
-        alignment = align(samples, times_s[:count], poses, mounting[:3, :3].copy(), offset_s)
+        try:
+            alignment = align(samples, times_s[:count], poses, mounting[:3, :3].copy(), offset_s)
+        except MiswiredError:
+            if not frail:
+                raise
+            alignment = None
+        if frail and alignment is None:
+            self._refute()
+            return None
         # A miswired gyro also fits a vehicle that does not turn, and so clears nothing.
         if alignment is None or (self.miswired and known.resting):
             self._blame(UNDECIDED)
@@ -102,6 +117,9 @@ class Levelling:
         motion[GYRO_BIAS:ACCEL_BIAS], deltas = alignment.gyro_bias, self._deltas[: length - 1]
         preintegrate_intervals(samples, times_s, alignment.time_offset_s, motion, mounting, deltas)
         start = fit_start(times_s, poses, deltas, mounting, motion, known)
+        if start is not None and frail and start.misfit > FRAIL_MISFIT:
+            self._refute()
+            return None
         if start is not None and start.misfit > MAX_MISFIT:
             self._blame("the accelerometer and the camera disagree; check the IMU's mounting, units and vibration")
             return None
@@ -113,6 +131,10 @@ class Levelling:
             return None
         self.reason, self.miswired = "", False
         return alignment, start
+
+    def _refute(self) -> None:
+        self._blame(TOO_PLAIN)
+        self.refuted = self.span_s > REFUTING_S
 
     def _drop_oldest(self) -> None:
         del self._times_s[0]

@@ -174,3 +174,13 @@ def test_no_mixture_of_faults_gives_a_nan_or_an_unannounced_jump(setup):
                     assert np.linalg.norm((step - true)[:3, 3]) < allowed, (seed, k)
             last, posed = (k, now), posed + 1
     assert posed > 0.2 * len(SEEDS) * len(clean)
+
+
+@pytest.mark.parametrize("seed", [7, 12])
+def test_a_map_bent_among_edges_gives_no_wrong_scale_and_accuses_no_imu(seed):
+    run, frames = rendered(mode="mono", seconds=12, imu=True, texture="plain", seed=seed)
+    estimates = track(run.rig, frames)
+    assert any("too few corners" in estimate.reason for estimate in estimates)
+    assert not any("imu_from_left" in estimate.reason for estimate in estimates)
+    assert estimates[-1].state is State.TRACKING
+    assert error_m(run, estimates) < 0.05
