@@ -38,7 +38,8 @@ class Estimator:
         self._eyes = Eyes(rig, tracker, self.mapper)
         self._keyframing = Keyframing(rig, tracker, self.mapper, self.fusion, self.places, self._world)
         self._publisher = Publisher(rig, config, tracker, self._keyframing, self._world, self.places)
-        self._mono_start = None if self.mapper.depth_sensor else mono_start.MonoStart()
+        scaled_by_imu = bool(self.fusion) and not self._keyframing.scale.gauges
+        self._mono_start = None if self.mapper.depth_sensor else mono_start.MonoStart(checked=scaled_by_imu)
         self._prediction = Prediction(rig, tracker, self._eyes, self.fusion, self._clock)
         self._twist = self._prediction.twist
         self._fixed_s = 0.0  # when the tracker's last frame was taken

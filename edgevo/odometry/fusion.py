@@ -99,7 +99,7 @@ class Fusion:
         resting = rested_s >= min(max(levelling.span_s, 0.5 * RESTING_S), RESTING_S) or not world.has_depths
         bias = STEPPED_BIAS_DEVIATION if world.level else TILTING_BIAS_DEVIATION if deviation else ACCEL_BIAS_DEVIATION
         known = Knowledge(noise, scale, deviation, resting, world.level, bias)
-        self._joining = levelling.attempt(known, frail=not deviation and tracker.rests_on_edges())
+        self._joining = levelling.attempt(known, frail=not deviation and self._mapper.frail)
         if levelling.miswired and world.level:  # so that level was never true
             world.level, world.metric = False, world.metric and self._mapper.depth_sensor is not None
             world.break_off()

@@ -69,7 +69,7 @@ class Levelling:
     def attempt(self, known: Knowledge, frail: bool) -> tuple[Alignment, Start] | None:
         """Tries less often as the path grows, which bounds the cost.
 
-        A `frail` path, one camera's among edges, may be bent as a whole. It must fit closely, or it takes the blame.
+        The path of a `frail` map must fit closely, and takes the blame if it does not.
         """
         if self.span_s < self._least_span_s or self._times_s[-1] - self._tried_s < 0.12 * self.span_s:
             return None

@@ -2,6 +2,8 @@
 
 import statistics
 
+import numpy as np
+
 from edgevo.calibration.rig import Rig
 from edgevo.config.odometry import OdometryConfig
 from edgevo.geometry.small import add_scaled, put, rotate, rotation_of, sub, vec, vec_at
@@ -67,6 +69,7 @@ class Mapper:
         elif rig.depth_scale is not None:
             self.depth_sensor = DepthImages(rig.depth_scale)
         self.depth_fault = ""
+        self.frail = False  # one camera's map, resting mostly on edgelets, may be bent as a whole and still fit
         self._kept_share, self._parallax_rad = DUE_WITH_DEPTHS if self.depth_sensor else DUE_WITHOUT
         self._spread = IMU_SPREAD if rig.imu else 1.0
         self._live_at_keyframe = 0
@@ -127,6 +130,8 @@ class Mapper:
             pyramid.pixels, pyramid.layout, tracker.lens, tracker.sweep, tracker.pose, tracker.tracks, tracker.sources
         )
         tracker.parallax_rad = 0.0
+        if self.depth_sensor is None:
+            self.frail = 2 * int(np.count_nonzero(tracker.tracks["lone"] & tracker.tracks["live"])) > tracker.live
 
     def straighten_first_keyframe(self) -> bool:
         """Take out the rolling shutter, now that the next frame has shown the motion. False if there is none."""

@@ -62,7 +62,13 @@ def _unexplained_flow(tracks: Tracks, pose: Floats2) -> float:
 
 
 class MonoStart:
-    def __init__(self) -> None:
+    """An edgelet slides along its edge, so two views of it prove nothing: one such start in four is wrong.
+
+    It is risked only if the map will be `checked` against an IMU before any pose goes out.
+    """
+
+    def __init__(self, checked: bool) -> None:
+        self._checked = checked
         self.reset(1.0)
         precompile(_unexplained_flow, *two_view.KERNELS)
 
@@ -77,7 +83,12 @@ class MonoStart:
             self._tried_at_px *= 0.98
             return False
         self._tried_at_px = unexplained_px
-        chosen = np.flatnonzero(tracks["live"] & (tracks["misses"] == 0))
+        seen = tracks["live"] & (tracks["misses"] == 0)
+        chosen = np.flatnonzero(seen & ~tracks["lone"])
+        if len(chosen) < MIN_POINTS:
+            if not self._checked:
+                return False
+            chosen = np.flatnonzero(seen)
         first, now = tracks["direction"][chosen] @ first_pose[:3, :3], tracks["bearing"][chosen]
         try:
             view = two_view.relative_pose(first, now, THRESHOLD_PX / tracker.focal_px)
@@ -105,7 +116,7 @@ class MonoStart:
         tracker.pose[:] = first_pose @ first_from_now
         tracks["rho_now"][chosen] = np.clip(rho / usual, 0.0, 20.0 * self._nearness)
         tracks["nearness"] = tracks["rho_now"]
-        tracks["live"] = False
-        tracks["live"][chosen[view.inliers]] = True
-        tracker.live, tracker.nearness = int(np.count_nonzero(view.inliers)), self._nearness
+        seen[chosen] = view.inliers
+        tracks["live"] = seen
+        tracker.live, tracker.nearness = int(np.count_nonzero(seen)), self._nearness
         return True

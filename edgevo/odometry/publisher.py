@@ -17,6 +17,7 @@ LEVELLING_PATIENCE_S = 1.0  # then poses go out although the IMU has not said wh
 POOR_FIT = 2.5
 ACCELERATION_RAD = 0.5  # a second squared, as parallax: what a velocity from two frames lags by
 UNKNOWN_SPEED = 10.0
+FEW_CORNERS = "too few corners for one camera alone; face something with more detail, or add an IMU"
 
 
 class Publisher:
@@ -66,7 +67,7 @@ class Publisher:
         imu_reason = fusion.levelling.reason if fusion else ""
         if not world.has_depths:
             self._unready_s = now_s
-            return imu_reason or (NO_SCALE_YET if fusion else WAITING)
+            return imu_reason or (NO_SCALE_YET if fusion else FEW_CORNERS if self._keyframing.mapper.frail else WAITING)
         if self._needs_metres and not world.metric:
             self._unready_s = now_s
             return imu_reason or (gauges[0].waiting if gauges else NO_SCALE_YET)
@@ -86,6 +87,8 @@ class Publisher:
             return self._keyframing.mapper.depth_fault
         if fusion and not fusion.inertial.attached:
             return fusion.levelling.reason or "the IMU is being checked against the camera"
+        if self._keyframing.mapper.frail and not fusion:
+            return FEW_CORNERS
         if self._tracker.noise > POOR_FIT:
             return "the points fit the lens poorly; check the calibration, the focus and the readout time"
         return ""

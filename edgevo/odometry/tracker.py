@@ -107,9 +107,6 @@ class Tracker:
         self.before, self.now = self.now, self.before
         self.pose, self.found_pose = self.found_pose, self.pose
 
-    def rests_on_edges(self) -> bool:
-        return 2 * np.count_nonzero(self.tracks["lone"] & self.tracks["live"]) > self.live
-
     def _is_good(self, fix: Fix) -> bool:
         if not fix.noise < 2.5 * max(self.noise, 0.6):
             return False

@@ -184,3 +184,17 @@ def test_a_map_bent_among_edges_gives_no_wrong_scale_and_accuses_no_imu(seed):
     assert not any("imu_from_left" in estimate.reason for estimate in estimates)
     assert estimates[-1].state is State.TRACKING
     assert error_m(run, estimates) < 0.05
+
+
+def test_one_camera_alone_does_not_start_on_edges_and_says_why():
+    run, frames = rendered(mode="mono", seconds=2, texture="plain", seed=15)
+    estimates = track(run.rig, frames)
+    assert posed_share(estimates) == 0
+    assert "too few corners" in estimates[-1].reason
+
+
+def test_one_camera_alone_among_edges_starts_on_the_corners_and_is_degraded():
+    run, frames = rendered("street", "mono", seconds=12, texture="plain", seed=0)
+    estimates = track(run.rig, frames)
+    assert posed_share(estimates) > 0.9 and error_m(run, estimates) < 1
+    assert any(e.state is State.DEGRADED and "too few corners" in e.reason for e in estimates)
