@@ -96,13 +96,14 @@ def blend(
     found: Floats2,
     information: Floats2,
     shift_variance: float,
+    turn_variance: float,
     limit: float,
     reckoning: Reckoning,
     twist: Floats1,
 ) -> float:
     """Returns the squared distance between the two in deviations. Under `limit`, `found` and `twist` become the blend.
 
-    `shift_variance` is added to that of the found position.
+    The two variances are added to those of the found pose.
     """
     state, rotation = reckoning[0], rotation_of(predicted)
     both, seen, pull = local_array(np.float64, 6, 6), local_array(np.float64, 6, 6), local_array(np.float64, 6)
@@ -115,7 +116,7 @@ def blend(
     ):
         return np.inf
     for i in range(6):
-        seen[i, i] += shift_variance if i < 3 else 0.0
+        seen[i, i] += shift_variance if i < 3 else turn_variance
         for j in range(6):
             both[i, j] = seen[i, j] + start[i, j]
         both[i, i] += state.position_variance if i < 3 else state.rotation_variance

@@ -7,6 +7,7 @@ import numpy as np
 from edgevo.calibration.rig import Imu
 from edgevo.jit import precompile
 from edgevo.jit.arrays import Floats1, Floats2
+from edgevo.odometry.depth_guess import DepthGuess
 from edgevo.odometry.gyro_alignment import Alignment
 from edgevo.odometry.inertial import DISAGREES, Inertial
 from edgevo.odometry.inertial_start import ACCEL_BIAS_DEVIATION, Knowledge, Start
@@ -36,6 +37,7 @@ class Fusion:
         self._tracker, self._mapper, self._world = tracker, mapper, world
         self.inertial = Inertial(imu, mapper.window)
         self.levelling = Levelling(self.inertial)
+        self.guess = DepthGuess(tracker, mapper)
         self._rest_pose, self._rest_s = np.eye(4), np.inf
         self._joining: tuple[Alignment, Start] | None = None
         self._calibrations: deque[tuple[Floats2, float]] = deque(maxlen=4)  # a fault may have bent the newest
@@ -63,13 +65,15 @@ class Fusion:
 
     def blend(self, predicted: Floats2, twist: Floats1) -> bool:
         """Blend the tracker's found pose with the IMU's. False if they disagree."""
-        tracker, variances = self._tracker, [0.0]
+        tracker, doubts = self._tracker, [(0.0, 0.0)]
         if self._world.scale_guessed:  # the camera may be wrong about how far it has moved, even by all of it
             seen, felt = (distance_between(pose, self._mapper.newest_pose) for pose in (tracker.found_pose, predicted))
-            variances = [seen**2, seen**2 + felt**2]
+            both = seen**2 + felt**2
+            doubts = [(seen**2, 0.0), (both, both * tracker.nearness**2)]  # wrong depths pass a shift off as a turn
+            self.guess.shifts = seen, felt, self.inertial.variances[0] ** 0.5
         poses = predicted, tracker.found_pose
-        for variance in variances:
-            if agrees := self.inertial.blend(*poses, tracker.information, variance, twist):
+        for variances in doubts:
+            if agrees := self.inertial.blend(*poses, tracker.information, variances, twist):
                 break
         if self.inertial.discredited:
             self.restart(DISAGREES)
@@ -116,6 +120,7 @@ class Fusion:
         single = mapper.depth_sensor is None
         mapper.transform(start.scale if single else 1.0, start.level_from_world)
         world.scale_guessed = not world.has_depths
+        self.guess.restart()
         self.inertial.attach(alignment, start, now_s, gives_scale=single and world.has_depths)
         self._calibrations.clear()
         self._calibrations.append((self.inertial.camera_from_imu.copy(), alignment.time_offset_s))
@@ -126,7 +131,7 @@ class Fusion:
     def is_parked(self) -> bool:
         """Whether a single camera has yet to see any parallax."""
         window, tracker = self._mapper.window, self._tracker
-        if not self._world.scale_guessed:
+        if not self._world.scale_guessed or self.guess.has_moved:
             return False
         positions = window.poses[:, :3, 3].tolist()
         extent = max(max(axis) - min(axis) for axis in zip(*(positions[slot] for slot in window.order), strict=True))

@@ -96,9 +96,11 @@ class Inertial:
             predict(self.buffer.samples, *keyframe, time_s, self._deltas, self._reckoning, pose, twist)
         return silence
 
-    def blend(self, predicted: Floats2, found: Floats2, information: Floats2, variance: float, twist: Floats1) -> bool:
+    def blend(
+        self, predicted: Floats2, found: Floats2, information: Floats2, variances: tuple[float, float], twist: Floats1
+    ) -> bool:
         """False if the two disagree, in which case `found` stays as it is."""
-        agrees = blend(predicted, found, information, variance, SUSPECT, self._reckoning, twist) < SUSPECT
+        agrees = blend(predicted, found, information, *variances, SUSPECT, self._reckoning, twist) < SUSPECT
         self._strikes = 0 if agrees else self._strikes + 1
         if self.discredited:
             self.buffer.learn_from(SUSPECT)

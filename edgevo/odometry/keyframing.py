@@ -19,6 +19,7 @@ from edgevo.records import Frame
 
 IMU_INTERVAL_S = 0.38
 GUESSED_PARALLAX_PX = 1.5  # a camera that has only stood learns its depths from the first small motion
+UNSEEN_PX = 0.2  # with made-up depths, a shift and a turn of this size look alike
 GAUGED_PARALLAX_RAD = 0.03  # gauges are read at keyframes; twice this once the scale is known
 RETRY_DEPTH_S = 0.5
 JUMP_RAD = 0.09  # a larger correction, as parallax or as a turn, is announced as a reset
@@ -78,8 +79,11 @@ class Keyframing:
         tracker, mapper, fusion, world = self._tracker, self.mapper, self.fusion, self._world
         window, found = mapper.window, tracker.pose.copy()
         self._made_s, self.count = now_s, self.count + 1
+        guessed_nearness = tracker.nearness if world.scale_guessed else np.inf  # a new guess is no jump
+        if fusion and world.scale_guessed:
+            fusion.guess.revise()
         slot = mapper.add_keyframe(frame if by_left else None)
-        was_level = world.level
+        was_level, nearness = world.level, tracker.nearness
         if fusion and fusion.inertial.attached:
             fusion.inertial.add_keyframe(slot, now_s)
         elif fusion and fusion.join(now_s):
@@ -87,6 +91,7 @@ class Keyframing:
                 found = tracker.pose.copy()
                 self.uncertainty.restart()
             self.scale.restart()
+            twist[:3] *= nearness / tracker.nearness
         window.depths_held = bool(fusion and fusion.is_parked())
         if not window.adjust(FIRST_ITERATIONS if world.scale_guessed else iterations):
             return False
@@ -99,7 +104,10 @@ class Keyframing:
         if leaver is not None:
             window.marginalise(leaver)
         mapper.finish_keyframe()
-        if not pixels_apart(found, tracker.pose, tracker.nearness, 1.0) < JUMP_RAD:
+        if fusion and world.scale_guessed and fusion.guess.creeps:
+            unseen_rad = UNSEEN_PX / tracker.focal_px
+            self.uncertainty.allow_for(unseen_rad / tracker.nearness, unseen_rad)
+        if not pixels_apart(found, tracker.pose, min(tracker.nearness, guessed_nearness), 1.0) < JUMP_RAD:
             world.break_off()
         if gauging := self.scale.update(tracker, world.metric):
             self._rescale(gauging, twist)

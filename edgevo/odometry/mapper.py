@@ -151,6 +151,13 @@ class Mapper:
         )
         tracker.nearness = max(nearness, 0.1 * tracker.nearness, 1e-4)
 
+    def bring_nearer(self, ratio: float) -> None:
+        """Divide every point's distance by `ratio`, and leave the poses."""
+        landmarks, tracks = self.window.landmarks, self._tracker.tracks
+        for values in landmarks["rho"], landmarks["guess"], tracks["rho"], tracks["rho_now"], tracks["nearness"]:
+            values *= ratio
+        self._tracker.nearness *= ratio
+
     def transform(self, scale: float, rotation: Floats2) -> None:
         """Scale and turn the world about the newest keyframe, which must be the tracker's last frame."""
         tracks, centre = self._tracker.tracks, self.newest_pose[:3, 3].copy()

@@ -121,6 +121,12 @@ class Uncertainty:
                 carried[6, 6] += SCALE_DRIFT**2
             self._next = carried
 
+    def allow_for(self, shift: float, turn_rad: float) -> None:
+        """After `update`: the position and the heading may be off by at least this much, for good."""
+        for drift in (self._drift,) if self._next is None else (self._drift, self._next):
+            for axis, deviation in (0, shift), (1, shift), (2, shift), (5, turn_rad):
+                drift[axis, axis] = max(drift[axis, axis], deviation**2)
+
     def describe(self, pose: Floats2, twist: Floats1, information: Floats2, extra: Extra) -> Description | None:
         """An estimate's arrays, or None if something is not finite."""
         zeros = np.zeros

@@ -109,3 +109,9 @@ def test_arrays_that_do_not_fit_the_rig_are_refused(spoil, words):
     run, frames = rendered(imu=False)
     with pytest.raises(InputError, match=words):
         track(run.rig, [replace(frames[0], images=spoil(*frames[0].images))])
+
+
+def test_one_camera_that_starts_in_motion_gives_even_its_first_velocity_in_metres():
+    run, frames = rendered(mode="mono", imu=True)
+    index, first = next((k, e) for k, e in enumerate(track(run.rig, frames)) if e.metric and e.velocity is not None)
+    assert np.linalg.norm(first.velocity) == pytest.approx(np.linalg.norm(run.truth.velocity[index]), rel=0.2)

@@ -41,6 +41,32 @@ def parked_start(trial: Trial) -> Iterator[Result]:
         yield Result(f"{label}: error, worst run", worst(f.error_m for f in flights), "m", most=0.15)
 
 
+def _lift_off(trial: Trial, seed: int, height_m: float) -> Flight:
+    """Straight up by 1.5 m, at 1 m/s within half a second."""
+    parked = trial.simulate("ground", "mono", seed, motion="parked").path.course
+
+    def course(times: Array) -> Array:
+        rows = parked(times)
+        rows[:, 2] = height_m + since(times, 2.0, 0.5) - since(times, 3.5, 0.5)
+        return rows
+
+    return trial.fly(trial.simulate("ground", "mono", seed, motion=course, imu=True))
+
+
+@case(seeds=10, seconds=8, short_s=5, short_seeds=2)
+def take_off(trial: Trial) -> Iterator[Result]:
+    """One parked camera with an IMU sets off much nearer to the scene than it guesses, or much farther."""
+    for label, flights in (
+        ("up from 10 cm", [_lift_off(trial, seed, 0.1) for seed in trial.seeds]),
+        ("along at 40 cm", trial.flights("ground", "mono", motion="depart", altitude_m=0.4, imu=True)),
+        ("along at 20 m", trial.flights("ground", "mono", motion="depart", altitude_m=20, imu=True)),
+    ):
+        yield failed_runs(label, flights)
+        yield Result(
+            f"{label}: farthest stray", worst(f.strays(f.first)[0][f.first :].max() for f in flights), "m", most=0.15
+        )
+
+
 def _stops(trial: Trial, mode: str, imu: bool, meanwhile: Course | None = None) -> list[Flight]:
     """Flights that stop for the trial's length. `meanwhile` is added to them, its clock counting from the stop."""
     seconds, flights = trial.seconds + 2 * FLY_S, []
