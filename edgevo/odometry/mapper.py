@@ -2,8 +2,6 @@
 
 import statistics
 
-import numpy as np
-
 from edgevo.calibration.rig import Rig
 from edgevo.config.odometry import OdometryConfig
 from edgevo.geometry.small import add_scaled, put, rotate, rotation_of, sub, vec, vec_at
@@ -33,12 +31,13 @@ MAX_ZOOM = 1.17  # between a template and the present view
 @kernel
 def renew_templates(
     pixels: Bytes2, layout: Ints2, lens: Floats1, sweep: Floats1, pose: Floats2, tracks: Tracks, sources: Bytes3
-) -> int:
-    """Give new tracks a template, and those whose template no longer fits. Returns how many tracks live."""
-    live = 0
+) -> tuple[int, int]:
+    """Give new tracks a template, and those whose template no longer fits. Counts the live ones and their edgelets."""
+    live = lone = 0
     for i in range(len(tracks)):
         track = tracks[i]
         live += track.live
+        lone += track.live and track.lone
         if track.live and track.misses == 0:
             if track.age == 0:
                 put(track.first_turn, 0, vec_at(sweep, TURN))
@@ -46,7 +45,7 @@ def renew_templates(
             fits = track.sighting == EXACT and track.correlation > STALE_CORRELATION
             if track.age == 0 or not (fits and MAX_ZOOM**-2 < area < MAX_ZOOM**2):
                 take_template(pixels, layout, lens, pose, track, sources[i])
-    return live
+    return live, lone
 
 
 @kernel
@@ -126,12 +125,11 @@ class Mapper:
             window.held_toe = free * max(1.0 - (LENS_ERROR_PX / (abs(free) * tracker.focal_px + 1e-9)) ** 4, 0.0)
         self.update_tracks()
         pyramid = tracker.before
-        tracker.live = self._live_at_keyframe = renew_templates(
+        tracker.live, lone = renew_templates(
             pyramid.pixels, pyramid.layout, tracker.lens, tracker.sweep, tracker.pose, tracker.tracks, tracker.sources
         )
-        tracker.parallax_rad = 0.0
-        if self.depth_sensor is None:
-            self.frail = 2 * int(np.count_nonzero(tracker.tracks["lone"] & tracker.tracks["live"])) > tracker.live
+        tracker.parallax_rad, self._live_at_keyframe = 0.0, tracker.live
+        self.frail = self.depth_sensor is None and 2 * lone > tracker.live
 
     def straighten_first_keyframe(self) -> bool:
         """Take out the rolling shutter, now that the next frame has shown the motion. False if there is none."""
