@@ -19,9 +19,9 @@ EDGES_PER_LOOP = 48  # small corrections wait for company, so that a large graph
 LOOP_LENGTH, MIN_STEP_LENGTH = 0.05, 0.1  # as travel
 DISTRUST_PLACES = 8  # after a sign that the scene repeats, so many make no large correction
 # The odometry's error over a separation of 1: in position (as a separation), in angle and in log scale.
-DRIFT_SIGMAS = np.array([0.02, 0.02, 0.02, 0.01, 0.01, 0.01, 0.01])
+DRIFT_SIGMAS = np.array([0.02, 0.02, 0.02, 0.01, 0.01, 0.01, 0.02])
 # What a sighting's covariance leaves out: errors of the lens and of depth that all its points share.
-SIGHTING_SIGMAS = np.array([0.002, 0.002, 0.002, 0.001, 0.001, 0.001, 0.01])
+SIGHTING_SIGMAS = np.array([0.002, 0.002, 0.002, 0.001, 0.001, 0.001, 0.03])
 MIN_SCALE_PAIRS, SCALE_PAIR_PX = 8, 12.0
 
 
