@@ -109,8 +109,8 @@ class Fusion:
             world.break_off()
         return self._joining is not None
 
-    def join(self, now_s: float) -> bool:
-        """At a keyframe: level and scale the window and attach the IMU, if it wanted to join."""
+    def join(self, now_s: float, twist: Floats1) -> bool:
+        """At a keyframe: level and scale the window and `twist`, and attach the IMU, if it wanted to join."""
         if self._joining is None:
             return False
         (alignment, start), self._joining = self._joining, None
@@ -118,7 +118,9 @@ class Fusion:
         if not world.level:
             world.break_off()
         single = mapper.depth_sensor is None
-        mapper.transform(start.scale if single else 1.0, start.level_from_world)
+        scale = start.scale if single else 1.0
+        mapper.transform(scale, start.level_from_world)
+        twist[:3] *= scale
         world.scale_guessed = not world.has_depths
         self.guess.restart()
         self.inertial.attach(alignment, start, now_s, gives_scale=single and world.has_depths)

@@ -83,15 +83,14 @@ class Keyframing:
         if fusion and world.scale_guessed:
             fusion.guess.revise()
         slot = mapper.add_keyframe(frame if by_left else None)
-        was_level, nearness = world.level, tracker.nearness
+        was_level = world.level
         if fusion and fusion.inertial.attached:
             fusion.inertial.add_keyframe(slot, now_s)
-        elif fusion and fusion.join(now_s):
+        elif fusion and fusion.join(now_s, twist):
             if not was_level:
                 found = tracker.pose.copy()
                 self.uncertainty.restart()
             self.scale.restart()
-            twist[:3] *= nearness / tracker.nearness
         window.depths_held = bool(fusion and fusion.is_parked())
         if not window.adjust(FIRST_ITERATIONS if world.scale_guessed else iterations):
             return False

@@ -115,3 +115,9 @@ def test_one_camera_that_starts_in_motion_gives_even_its_first_velocity_in_metre
     run, frames = rendered(mode="mono", imu=True)
     index, first = next((k, e) for k, e in enumerate(track(run.rig, frames)) if e.metric and e.velocity is not None)
     assert np.linalg.norm(first.velocity) == pytest.approx(np.linalg.norm(run.truth.velocity[index]), rel=0.2)
+
+
+def test_a_stereo_pair_keeps_its_speed_when_the_imu_joins():
+    run, frames = rendered("street", imu=True, seconds=2, seed=4)
+    index, first = next((k, e) for k, e in enumerate(track(run.rig, frames)) if e.level)
+    assert np.linalg.norm(first.velocity) == pytest.approx(np.linalg.norm(run.truth.velocity[index]), rel=0.03)
